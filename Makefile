@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: install demo test bench accuracy fuzz
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable '.[cluster,dev]'
+	touch $@
+
+demo: install
+	$(BIN)/lidartools rasterize sample_data -o out
+
+test: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2
+
+bench: install
+	$(BIN)/python -m benchmarks.speed $(ARGS) $(FLIGHTS)
+
+accuracy: install
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+fuzz: install
+	$(BIN)/python -m tests.fuzz $(ARGS)

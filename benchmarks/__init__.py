@@ -1,0 +1,1 @@
+"""Measurements of speed and accuracy: `make bench` and `make accuracy`."""

@@ -1,0 +1,6 @@
+"""`python -m lidartools`."""
+
+from lidartools.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Running the stages over flights: in blocks, on threads or on a cluster."""
