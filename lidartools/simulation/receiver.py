@@ -1,0 +1,127 @@
+"""A simulated scanner: surfaces in, digitised waveforms out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lidartools.waveforms import METRES_PER_NS, Sampling, Scanner, Waveforms, offsets_of
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Receiver:
+    """The laser, detector and digitiser. Levels are in counts."""
+
+    sigma_ns: float = 1.5  # of the outgoing pulse
+    spacing_ns: float = 1.0
+    baseline: float = 10.0
+    noise: float = 1.0  # sd, before rounding to whole counts
+    bits: int = 8
+    outgoing_amplitude: float = 150.0  # 0: the outgoing pulse is not recorded
+    ringing: float = 0.0  # height of the bump behind every peak, as a share of the peak
+    ringing_delay_ns: float = 11.0
+    margin_ns: float = 24.0  # recorded before a pulse's first surface and after its last
+    divergence_mrad: float = 0.5
+
+    @property
+    def samplings(self) -> tuple[Sampling, Sampling]:
+        """The returning sampling, then the outgoing one."""
+        fwhm_ns = np.sqrt(8 * np.log(2)) * self.sigma_ns
+        scanner = Scanner("lidartools simulator", "", 1550.0, fwhm_ns, self.divergence_mrad, 0.0)
+        return (
+            Sampling(False, 0, self.spacing_ns, self.bits, True, scanner),
+            Sampling(True, 0, self.spacing_ns, self.bits, True, scanner),
+        )
+
+    def shape(self, delay_ns: Floats, sigma_ns: Floats) -> Floats:
+        """What a peak of height 1 and this width adds, so long after its centre."""
+        light = np.exp(-0.5 * (delay_ns / sigma_ns) ** 2)
+        if self.ringing:
+            light += self.ringing * np.exp(
+                -0.5 * ((delay_ns - self.ringing_delay_ns) / sigma_ns) ** 2
+            )
+        return light
+
+
+def record(
+    receiver: Receiver,
+    x: ArrayLike,
+    y: ArrayLike,
+    z: ArrayLike,
+    amplitude: ArrayLike,
+    *,
+    sigma_ns: ArrayLike | None = None,
+    altitude: ArrayLike = 1000.0,
+    direction: ArrayLike = (0.0, 0.0, -1.0),
+    first_pulse: int = 0,
+    seed: int = 0,
+) -> Waveforms:
+    """Fire one pulse from each (x, y, altitude) along a unit `direction`, and digitise it.
+
+    `z`, `amplitude` and `sigma_ns` (by default the pulse's own) have a row for each pulse and a
+    column for each surface, or broadcast to that. A surface whose z is NaN is absent, and a pulse
+    with none has no returning segment. The outgoing pulse peaks at time 0.
+    """
+    random = np.random.default_rng([seed, first_pulse])
+    anchor = np.column_stack(np.broadcast_arrays(x, y, altitude)).astype(float)
+    pulses = len(anchor)
+    step = np.broadcast_to(direction, anchor.shape) * METRES_PER_NS
+    time_ns = (np.atleast_2d(np.asarray(z, float)) - anchor[:, 2:]) / step[:, 2:]
+    widths = np.broadcast_to(receiver.sigma_ns if sigma_ns is None else sigma_ns, time_ns.shape)
+    heights = np.broadcast_to(amplitude, time_ns.shape)
+
+    # Each pulse has an outgoing and a returning segment; those without a surface are dropped.
+    outgoing_ns = np.full(time_ns.shape, np.nan)
+    outgoing_ns[:, 0] = 0.0 if receiver.outgoing_amplitude else np.nan
+    centres = np.stack([outgoing_ns, time_ns], axis=1)
+    kept = np.isfinite(centres).any(axis=2)
+    is_outgoing = np.broadcast_to([True, False], kept.shape)[kept]
+    owner = np.nonzero(kept)[0]
+    start_ns, sample_offsets, samples = _digitise(
+        receiver,
+        centres[kept],
+        np.where(is_outgoing[:, None], receiver.outgoing_amplitude, heights[owner]),
+        np.where(is_outgoing[:, None], receiver.sigma_ns, widths[owner]),
+        random,
+    )
+    number = first_pulse + np.arange(pulses)
+    return Waveforms(
+        receiver.samplings,
+        number=number,
+        gps_time=1000.0 + number * 1e-5,
+        anchor=anchor,
+        step=np.ascontiguousarray(step),
+        anchor_ns=np.zeros(pulses),
+        segment_offsets=offsets_of(kept.sum(axis=1)),
+        sampling=is_outgoing.astype(np.int32),
+        start_ns=start_ns,
+        sample_offsets=sample_offsets,
+        samples=samples,
+    )
+
+
+def _digitise(
+    receiver: Receiver,
+    centres: Floats,
+    heights: Floats,
+    widths: Floats,
+    random: np.random.Generator,
+) -> tuple[Floats, NDArray[np.int64], NDArray[np.float32]]:
+    """Starts, sample offsets and samples of one segment for each row of peaks."""
+    # The digitiser's clock knows nothing of the pulse, so peaks fall anywhere between samples.
+    phase_ns = random.integers(0, 16, len(centres)) / 16
+    start_ns = np.floor(np.fmin.reduce(centres, axis=1) - receiver.margin_ns) + phase_ns
+    length_ns = np.fmax.reduce(centres, axis=1) + receiver.margin_ns - start_ns
+    counts = np.ceil(length_ns / receiver.spacing_ns).astype(np.int64)
+    offsets = offsets_of(counts)
+    segment = np.repeat(np.arange(len(counts)), counts)
+    times_ns = start_ns[segment] + receiver.spacing_ns * (np.arange(offsets[-1]) - offsets[segment])
+    levels = random.normal(receiver.baseline, receiver.noise, len(segment))
+    for centre, height, width in zip(centres.T, heights.T, widths.T, strict=True):
+        lit = np.flatnonzero(np.isfinite(centre)[segment])
+        own = segment[lit]
+        levels[lit] += height[own] * receiver.shape(times_ns[lit] - centre[own], width[own])
+    samples = np.clip(np.rint(levels), 0, 2**receiver.bits - 1)
+    return start_ns, offsets, samples.astype(np.float32)
