@@ -1,0 +1,87 @@
+"""`lidartools compare`."""
+
+import dataclasses
+import json
+from typing import TYPE_CHECKING
+
+import click
+
+from lidartools.cli.common import subcommand
+from lidartools.errors import LidarToolsError, UsageError
+
+if TYPE_CHECKING:
+    from lidartools.raster.compare import Comparison
+
+
+@subcommand
+@click.argument("a")
+@click.argument("b")
+@click.option("--json", "as_json", is_flag=True, help="Print the figures as JSON.")
+@click.option(
+    "--dump",
+    is_flag=False,
+    flag_value="-",
+    metavar="[FILE.csv]",
+    help="Write both rasters' pixels side by side. Default: to stdout, in place of the figures.",
+)
+@click.option("--plot", metavar="FILE.png", help="Draw a map of the differences.")
+@click.option(
+    "--tolerance",
+    type=float,
+    metavar="SIZE",
+    help="Exit with status 1 if a pixel that is in both differs by more than this.",
+)
+def command(
+    a: str, b: str, as_json: bool, dump: str | None, plot: str | None, tolerance: float | None
+) -> None:
+    """Measure how raster A differs from raster B, where their aligned grids overlap.
+
+    A difference is A - B. A relative difference is its size over the mean of |A| and |B|.
+
+    \b
+    Example:
+      lidartools compare gaussian.tif first_difference.tif --plot differences.png
+    """
+    from lidartools.jobs.compare import compare
+
+    if tolerance is not None and not tolerance >= 0:
+        raise UsageError(f"tolerance must be 0 or more, not {tolerance}")
+    if as_json and dump == "-":
+        raise UsageError("--json and --dump can't share stdout; give --dump a file")
+    result = compare(a, b, plot=plot, dump=dump)
+    if dump != "-":
+        click.echo(json.dumps(dataclasses.asdict(result), indent=2) if as_json else _table(result))
+    if tolerance is not None:
+        _hold_to(result, tolerance)
+
+
+def _table(result: "Comparison") -> str:
+    rows = [
+        ("pixels in both", f"{result.pixels_in_both}"),
+        ("pixels only in A", f"{result.pixels_only_in_a}"),
+        ("pixels only in B", f"{result.pixels_only_in_b}"),
+    ]
+    if result.pixels_in_both:
+        rows += [
+            ("mean difference, A - B", f"{result.mean_difference:.6g} {result.unit}"),
+            ("mean absolute difference", f"{result.mean_absolute_difference:.6g} {result.unit}"),
+            ("rms difference", f"{result.rms_difference:.6g} {result.unit}"),
+            ("greatest difference", f"{result.greatest_difference:.6g} {result.unit}"),
+            (
+                "greatest relative difference",
+                f"{result.greatest_relative_difference_percent:.4g} %",
+            ),
+        ]
+        for percent, pixels in result.relative_differences_above_percent.items():
+            rows.append((f"pixels differing by over {percent} %", f"{pixels}"))
+    return "\n".join(f"{name:<32}{value}".rstrip() for name, value in rows)
+
+
+def _hold_to(result: "Comparison", tolerance: float) -> None:
+    greatest = result.greatest_difference
+    if greatest is None and result.pixels_only_in_a + result.pixels_only_in_b:
+        raise LidarToolsError("the tolerance is not met, since no pixel is in both rasters")
+    if greatest is not None and greatest > tolerance:
+        raise LidarToolsError(
+            f"the greatest difference, {greatest:.6g}, exceeds the tolerance of {tolerance:g}"
+        )

@@ -1,0 +1,76 @@
+"""`compare`: how two rasters differ, as figures, a picture and text."""
+
+import logging
+
+import numpy as np
+from rasterio.windows import Window
+
+from lidartools.files import StrPath
+from lidartools.jobs.outputs import check_outputs, text_output, write_columns
+from lidartools.plots.maps import Sheet, draw_differences
+from lidartools.raster.compare import Comparison, Overlap, Pixels, Tally
+from lidartools.raster.reading import open_band
+from lidartools.raster.thumbnail import Thumbnail
+
+log = logging.getLogger(__name__)
+
+
+def compare(
+    a: StrPath, b: StrPath, *, plot: StrPath | None = None, dump: StrPath | None = None
+) -> Comparison:
+    """Measure `a - b` where two aligned rasters overlap.
+
+    `plot` names a picture of the differences. `dump` names a CSV file ("-" is stdout) for both
+    rasters' values, side by side.
+    """
+    check_outputs([a, b], plot, dump)
+    with open_band(a) as band_a, open_band(b) as band_b:
+        overlap = Overlap(band_a, band_b)
+        tally, picture = Tally(), _Picture(overlap)
+        for window, values_a, values_b in overlap.pairs():
+            tally.add(values_a, values_b)
+            if plot is not None:
+                picture.add(window, values_a, values_b)
+        unit = band_a.unit or band_b.unit
+        if not tally.both:
+            log.warning("no pixel has data in both rasters")
+        if plot is not None:
+            picture.draw(plot, unit)
+        if dump is not None:
+            _dump(overlap, dump)
+    return tally.result(unit)
+
+
+class _Picture:
+    def __init__(self, overlap: Overlap) -> None:
+        self.overlap = overlap
+        self.sizes = Thumbnail(overlap.area, overlap.a.dataset.transform)
+        self.owner = Thumbnail(overlap.area, overlap.a.dataset.transform)  # 1 for A, -1 for B
+
+    def add(self, window: Window, a: Pixels, b: Pixels) -> None:
+        self.sizes.add(window, np.abs(a - b))
+        lone = np.isnan(a) != np.isnan(b)
+        self.owner.add(window, np.where(lone, np.where(np.isnan(b), 1.0, -1.0), np.nan))
+
+    def draw(self, path: StrPath, unit: str) -> None:
+        a, b = self.overlap.a, self.overlap.b
+        names = (a.path, b.path) if a.path.name == b.path.name else (a.path.name, b.path.name)
+        sheet = Sheet(
+            "A: {}\nB: {}".format(*names),
+            "absolute difference" + (f" ({unit})" if unit else ""),
+            a.axis_labels(),
+            self.sizes.to_map,
+            self.sizes.step,
+        )
+        lone, owner = self.owner.counts > self.sizes.counts, self.owner.means()
+        draw_differences(path, sheet, self.sizes.means(), lone & (owner >= 0), lone & (owner < 0))
+
+
+def _dump(overlap: Overlap, output: StrPath) -> None:
+    with text_output(output) as file:
+        file.write("x,y,a,b,difference\n")
+        for window, a, b in overlap.pairs(whole_rows=True):
+            known = ~(np.isnan(a) & np.isnan(b))
+            values = [overlap.a.as_text(a[known]), overlap.b.as_text(b[known])]
+            difference = overlap.a.as_text(a[known] - b[known])
+            write_columns(file, [*overlap.a.places(window, known), *values, difference])

@@ -1,0 +1,40 @@
+"""What the small jobs share in writing: outputs checked before the work, and text to a file."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TextIO
+
+from lidartools.errors import UsageError
+from lidartools.files import StrPath, refuse_to_overwrite, written_whole
+from lidartools.plots.canvas import picture_format
+
+
+def check_outputs(inputs: Sequence[StrPath], picture: StrPath | None, text: StrPath | None) -> None:
+    """Refuse outputs that would replace an input, a raster or each other."""
+    if picture is not None:
+        picture_format(picture)
+        refuse_to_overwrite(picture, *inputs)
+    if text is not None:
+        refuse_to_overwrite(text, *inputs)
+        if Path(text).suffix.lower() in (".tif", ".tiff"):
+            raise UsageError(f"{text}: this output is text; give it a name that ends in .csv")
+        if picture is not None and Path(picture).resolve() == Path(text).resolve():
+            raise UsageError(f"{text}: is named for two outputs")
+
+
+@contextlib.contextmanager
+def text_output(path: StrPath) -> Iterator[TextIO]:
+    """A text file that is whole or absent, or stdout for "-"."""
+    if os.fspath(path) == "-":
+        yield sys.stdout
+        return
+    with written_whole(path) as partial, partial.open("w", encoding="utf-8") as file:
+        yield file
+
+
+def write_columns(file: TextIO, columns: Iterable[list[str]]) -> None:
+    """Write columns of numbers, already made text, as CSV rows."""
+    file.writelines(",".join(row) + "\n" for row in zip(*columns, strict=True))

@@ -1,0 +1,142 @@
+"""How two rasters differ, pixel by pixel: the validation of Shankar et al. (AdaptLidarTools)."""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from rasterio.windows import Window
+
+from lidartools.errors import FileError
+from lidartools.raster.reading import Band
+
+log = logging.getLogger(__name__)
+
+PERCENTS = (5, 10, 25, 50, 75, 100)
+_SLACK = 1e-3  # pixels: how far apart two edges may be and still be one
+
+Pixels = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A against B where their grids overlap. Differences are None if no pixel is in both.
+
+    A difference is `a - b`. A relative difference is its size over the mean of `|a|` and `|b|`.
+    """
+
+    pixels_in_both: int
+    pixels_only_in_a: int
+    pixels_only_in_b: int
+    mean_difference: float | None
+    mean_absolute_difference: float | None
+    rms_difference: float | None
+    greatest_difference: float | None  # in size, so never negative
+    greatest_relative_difference_percent: float | None
+    relative_differences_above_percent: dict[int, int]
+    unit: str
+
+
+class Overlap:
+    """The pixels that two aligned grids share. Other grids are refused."""
+
+    def __init__(self, a: Band, b: Band) -> None:
+        self.a, self.b = a, b
+        _check_meaning(a, b)
+        self._column, self._row = _corner_of(b, a)
+        left, top = max(0, self._column), max(0, self._row)
+        right = min(a.whole.width, self._column + b.whole.width)
+        bottom = min(a.whole.height, self._row + b.whole.height)
+        if left >= right or top >= bottom:
+            raise FileError(b.path, f"does not overlap {a.path}")
+        self.area = Window(left, top, right - left, bottom - top)  # in A's pixels
+        if any(band.whole.flatten()[2:] != self.area.flatten()[2:] for band in (a, b)):
+            size = (self.area.width, self.area.height)
+            log.info("the extents differ: comparing the %d by %d pixels that overlap", *size)
+
+    def pairs(self, *, whole_rows: bool = False) -> Iterator[tuple[Window, Pixels, Pixels]]:
+        """Each window of A that may hold data, with A's values and B's."""
+        for window in self.a.windows(self.area, whole_rows=whole_rows):
+            column, row, width, height = window.flatten()
+            twin = Window(column - self._column, row - self._row, width, height)
+            if not (self.a.is_unwritten(window) and self.b.is_unwritten(twin)):
+                yield window, self.a.read(window), self.b.read(twin)
+
+
+def _check_meaning(a: Band, b: Band) -> None:
+    crs_a, crs_b = a.dataset.crs, b.dataset.crs
+    if crs_a and crs_b and crs_a != crs_b:
+        name_a, name_b = (crs.to_string()[:60] for crs in (crs_a, crs_b))
+        # Two spellings of one system are unequal, yet resolve to the same code.
+        if crs_a.to_epsg() is None or crs_a.to_epsg() != crs_b.to_epsg():
+            cause = f"its coordinate system is {name_b}, but that of {a.path} is {name_a}"
+            raise FileError(b.path, f"{cause}; rasterize both with the same --to-crs")
+    if bool(crs_a) != bool(crs_b):
+        lacking = b if crs_a else a
+        log.warning("%s: has no coordinate system; taking it to be the other's", lacking.path)
+    if a.unit and b.unit and a.unit != b.unit:
+        log.warning("%s is in %s, but %s is in %s", a.path, a.unit, b.path, b.unit)
+
+
+def _corner_of(b: Band, a: Band) -> tuple[int, int]:
+    """The column and row, in A's grid, of B's first pixel."""
+    to_map_a, to_map_b = (np.reshape(band.dataset.transform[:9], (3, 3)) for band in (a, b))
+    b_to_a = np.linalg.pinv(to_map_a[:2, :2]) @ (to_map_b - to_map_a)[:2]
+    corner = b_to_a[:, 2]
+    drift = np.abs(b_to_a[:, :2]) @ (b.whole.width, b.whole.height)
+    if drift.max() > _SLACK:
+        size_a, size_b = ("{:.9g} by {:.9g}".format(*band.dataset.res) for band in (a, b))
+        cause = f"its pixel size (resolution) is {size_b}, but that of {a.path} is {size_a}"
+        if size_a == size_b:
+            cause = f"its grid is turned or flipped from that of {a.path}"
+    elif (shift := np.abs(corner - corner.round()).max()) > _SLACK:
+        cause = f"its grid is not aligned with that of {a.path}, but {shift:.3g} of a pixel off"
+    else:
+        return round(corner[0]), round(corner[1])
+    raise FileError(b.path, f"{cause}; `rasterize --like` makes a matching grid")
+
+
+class Tally:
+    """The running sums behind a `Comparison`."""
+
+    def __init__(self) -> None:
+        self.both = self.only_a = self.only_b = 0
+        self.total = self.absolute = self.squares = self.greatest = self.greatest_percent = 0.0
+        self.above = dict.fromkeys(PERCENTS, 0)
+
+    def add(self, a: Pixels, b: Pixels) -> None:
+        """Take in one window of each raster."""
+        in_a, in_b = ~np.isnan(a), ~np.isnan(b)
+        both = in_a & in_b
+        self.both += int(both.sum())
+        self.only_a += int((in_a & ~in_b).sum())
+        self.only_b += int((in_b & ~in_a).sum())
+        unequal = both & (a != b)
+        a, b = a[unequal], b[unequal]
+        size = np.abs(a - b)
+        percent = 200 * size / (np.abs(a) + np.abs(b))
+        self.total += float((a - b).sum())
+        self.absolute += float(size.sum())
+        self.squares += float((size**2).sum())
+        self.greatest = float(size.max(initial=self.greatest))
+        self.greatest_percent = float(percent.max(initial=self.greatest_percent))
+        for limit in PERCENTS:
+            self.above[limit] += int((percent > limit).sum())
+
+    def result(self, unit: str) -> Comparison:
+        """The comparison of all that was added."""
+        n = self.both
+        return Comparison(
+            pixels_in_both=n,
+            pixels_only_in_a=self.only_a,
+            pixels_only_in_b=self.only_b,
+            mean_difference=self.total / n if n else None,
+            mean_absolute_difference=self.absolute / n if n else None,
+            rms_difference=math.sqrt(self.squares / n) if n else None,
+            greatest_difference=self.greatest if n else None,
+            greatest_relative_difference_percent=self.greatest_percent if n else None,
+            relative_differences_above_percent=self.above,
+            unit=unit,
+        )
