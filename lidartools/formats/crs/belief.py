@@ -60,7 +60,7 @@ def frame_of(source: CRS, claim: Claim, target: CRS | None, evidence: Evidence) 
         except Doubt as doubt:
             remarks.append(f"{doubt}; check --crs")
     frame = Frame(systems.spelled(source), claim.origin, tuple(remarks), unit_name(units.z), units)
-    if target == source or (target is None and source.is_projected):
+    if source.is_projected and target in (None, source):
         return frame
     if not evidence:
         return replace(frame, crs=systems.spelled(target) if target else None)

@@ -5,8 +5,7 @@ import math
 
 import numpy as np
 from pyproj import CRS, Transformer, network
-from pyproj.aoi import AreaOfUse
-from pyproj.crs import CompoundCRS, GeocentricCRS, GeographicCRS, ProjectedCRS
+from pyproj.crs import CompoundCRS, ProjectedCRS
 from pyproj.crs.coordinate_operation import UTMConversion
 from pyproj.exceptions import ProjError
 
@@ -76,10 +75,16 @@ def geographic(crs: CRS) -> CRS:
     """Degrees of longitude and latitude on the system's datum."""
     base = _unbound(horizontal(crs)).geodetic_crs
     assert base is not None
-    if base.is_geographic and base.axis_info[0].unit_name == "degree":
-        return base
-    name = "WGS 84" if base.name.startswith("WGS 84") else base.name
-    return CRS(GeographicCRS(name, datum=base.datum).to_wkt())
+    in_degrees = base.is_geographic and base.axis_info[0].unit_name == "degree"
+    return base if in_degrees else _with_axes_of(4326, base)
+
+
+def _with_axes_of(code: int, geodetic: CRS) -> CRS:
+    """The same datum in another kind of coordinates."""
+    own, model = geodetic.to_json_dict(), CRS.from_epsg(code).to_json_dict()
+    parts = {key: own[key] for key in ("name", "datum", "datum_ensemble") if key in own}
+    parts |= {key: model[key] for key in ("type", "coordinate_system")}
+    return CRS(spelled(CRS.from_json_dict(parts)))
 
 
 def utm(datum: CRS, zone: int) -> CRS:
@@ -88,7 +93,7 @@ def utm(datum: CRS, zone: int) -> CRS:
     if datum.name == "WGS 84":
         return CRS.from_epsg((32600 if zone > 0 else 32700) + abs(zone))
     name = f"{datum.name} / UTM zone {abs(zone)}{side}"
-    return CRS(ProjectedCRS(UTMConversion(abs(zone), side), name, geodetic_crs=datum).to_wkt())
+    return CRS(ProjectedCRS(UTMConversion(str(abs(zone)), side), name, geodetic_crs=datum).to_wkt())
 
 
 def local_projection(crs: CRS, longitude: float, latitude: float) -> CRS:
@@ -108,7 +113,7 @@ def system_of(claim: Claim) -> CRS:
     """The claimed system, if all that is said of it agrees."""
     crs = parse(claim.definition)
     if claim.kind == "geocentric" and crs.is_geographic:
-        crs = CRS(GeocentricCRS(crs.name, datum=crs.datum).to_wkt())
+        crs = _with_axes_of(4978, crs)
     if claim.kind and not getattr(crs, f"is_{claim.kind}"):
         raise Contradiction(f"the GeoTIFF keys say {claim.kind}, which {crs.name} is not")
     unit = crs.axis_info[0].unit_conversion_factor
@@ -178,15 +183,17 @@ def check_area(crs: CRS, longitude: float, latitude: float) -> None:
     """Doubt a system that is meant for another part of the world."""
     flat = horizontal(crs)
     area = flat.area_of_use or CRS(spelled(flat)).area_of_use
-    if area and (distance := _km_outside(area, longitude, latitude)) > _FARTHEST_OUTSIDE_KM:
+    distance = _km_outside(area.bounds, longitude, latitude) if area else 0
+    if distance > _FARTHEST_OUTSIDE_KM:
         raise Doubt(f"in {crs.name}, the pulses lie {distance:.0f} km outside that system's area")
 
 
-def _km_outside(area: AreaOfUse, longitude: float, latitude: float) -> float:
-    width = (area.east - area.west) % 360 or 360
-    east_of_west = (longitude - area.west) % 360
+def _km_outside(bounds: tuple[float, ...], longitude: float, latitude: float) -> float:
+    west, south, east, north = bounds
+    width = (east - west) % 360 or 360
+    east_of_west = (longitude - west) % 360
     across = max(0, min(east_of_west - width, 360 - east_of_west))
-    along = max(0, area.south - latitude, latitude - area.north)
+    along = max(0, south - latitude, latitude - north)
     degrees = math.hypot(across * math.cos(math.radians(latitude)), along)
     return math.radians(degrees) * EARTH_RADIUS / 1000
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 from pyproj import CRS, Transformer
 from pyproj.aoi import AreaOfInterest
@@ -58,7 +59,7 @@ def _ends(source: CRS, target: CRS, frame: Frame) -> tuple[CRS, CRS]:
 
 def _operation(start: CRS, end: CRS, place: Place) -> tuple[Transformer, list[str]]:
     """The best operation at this place. One serves the whole flight, so that it has no seams."""
-    area = AreaOfInterest(*place, *place)
+    area: Any = AreaOfInterest(*place, *place)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of missing grids, which are named below
