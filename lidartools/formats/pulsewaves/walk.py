@@ -1,0 +1,174 @@
+"""The walk over pulses' waves, which finds each segment and checks every count on the way."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lidartools.compiled import kernel
+from lidartools.formats.pulsewaves.descriptors import Descriptors
+from lidartools.formats.pulsewaves.layouts import (
+    MAX_SEGMENT_SAMPLES,
+    MAX_SEGMENTS,
+    Bytes,
+    Integers,
+    Row,
+    Table,
+)
+
+# What the walk gives in place of a pulse's end.
+NO_DESCRIPTOR, OVERRUN, TOO_MANY_SEGMENTS, TOO_MANY_SAMPLES = -1, -2, -3, -4
+
+
+class Segments(NamedTuple):
+    """Segments in file order. All but `position` are as in `Waveforms`."""
+
+    sampling: NDArray[np.int32]
+    start_ns: NDArray[np.float64]
+    position: Integers  # of the first sample, in the bytes that were walked
+    sample_offsets: Integers
+
+    @staticmethod
+    def empty(room: int) -> "Segments":
+        """Room for that many."""
+        offsets = np.empty(room + 1, np.int64)
+        offsets[0] = 0
+        return Segments(np.empty(room, np.int32), np.empty(room), np.empty(room, np.int64), offsets)
+
+    def first(self, count: int) -> "Segments":
+        """A view of the first few."""
+        sampling, start_ns, position, offsets = self
+        return Segments(sampling[:count], start_ns[:count], position[:count], offsets[: count + 1])
+
+
+@dataclass(frozen=True)
+class Walk:
+    """What was found in the waves of some pulses. A pulse with a fault has no segments."""
+
+    end: Integers  # where each pulse's waves end, or its fault, which is negative
+    segment_offsets: Integers
+    segments: Segments
+
+
+def walk(
+    descriptors: Descriptors,
+    fields: Table,
+    waves: Bytes,
+    begin: Integers,
+    limit: Integers,
+    whole_threes: NDArray[np.bool_],
+) -> Walk:
+    """Walk pulses whose waves start at `begin` in `waves`, and must end by `limit`.
+
+    A fixed count of three segments is read as two, as the format's reference library stores it,
+    except in the pulses marked in `whole_threes`. Raises MemoryError if the pulses have far more
+    segments than their bytes could hold.
+    """
+    end = np.empty(len(fields), np.int64)
+    offsets = np.zeros(len(fields) + 1, np.int64)
+    tables = (descriptors.table, descriptors.parts)
+    room = 3 * len(fields) + MAX_SEGMENTS
+    while room < 64 * len(fields) + 4 * len(waves) + (1 << 22):
+        found = Segments.empty(room)
+        if _walk_pulses(*tables, fields, waves, begin, limit, whole_threes, end, offsets, *found):
+            return Walk(end, offsets, found.first(offsets[-1]))
+        room *= 4
+    raise MemoryError
+
+
+@kernel(_nrt=False)
+def _walk_pulses(
+    table: Table,
+    parts: Table,
+    fields: Table,
+    waves: Bytes,
+    begin: Integers,
+    limit: Integers,
+    whole_threes: NDArray[np.bool_],
+    end: Integers,
+    segment_offsets: Integers,
+    sampling: NDArray[np.int32],
+    start_ns: NDArray[np.float64],
+    position: Integers,
+    sample_offsets: Integers,
+) -> bool:
+    """False if the room for segments ran out."""
+    found = (sampling, start_ns, position, sample_offsets)
+    for p in range(len(fields)):
+        first = segment_offsets[p]
+        if first + MAX_SEGMENTS > len(sampling):
+            return False
+        descriptor = table[fields[p]["descriptor"]]
+        last_byte = min(limit[p], len(waves))
+        end[p], segment_offsets[p + 1] = walk_pulse(
+            descriptor, parts, waves, begin[p], last_byte, whole_threes[p], found, first
+        )
+    return True
+
+
+@kernel(_nrt=False, forceinline=True)
+def walk_pulse(
+    descriptor: Row,
+    parts: Table,
+    waves: Bytes,
+    at: int,
+    limit: int,
+    whole_threes: bool,
+    found: tuple[NDArray[np.int32], NDArray[np.float64], Integers, Integers],
+    first: int,
+) -> tuple[int, int]:
+    """Put a pulse's segments in `found` from `first` on. Gives its end, and the next free place."""
+    sampling, start_ns, position, sample_offsets = found
+    if not descriptor["usable"]:
+        return NO_DESCRIPTOR, first
+    if at < 0 or at + descriptor["extra_bytes"] > limit:
+        return OVERRUN, first
+    at += descriptor["extra_bytes"]
+    s = first
+    for k in range(descriptor["first"], descriptor["stop"]):
+        part = parts[k]
+        segments = 2 if part["segments"] == 3 and not whole_threes else part["segments"]
+        if part["segment_count_bytes"]:
+            if at + part["segment_count_bytes"] > limit:
+                return OVERRUN, first
+            segments = unsigned_at(waves, at, part["segment_count_bytes"])
+            at += part["segment_count_bytes"]
+        if s - first + segments > MAX_SEGMENTS:
+            return TOO_MANY_SEGMENTS, first
+        for _ in range(segments):
+            if at + part["duration_bytes"] + part["sample_count_bytes"] > limit:
+                return OVERRUN, first
+            duration = _signed_at(waves, at, part["duration_bytes"])
+            at += part["duration_bytes"]
+            samples = part["samples"]
+            if part["sample_count_bytes"]:
+                samples = unsigned_at(waves, at, part["sample_count_bytes"])
+                at += part["sample_count_bytes"]
+            if samples > MAX_SEGMENT_SAMPLES:
+                return TOO_MANY_SAMPLES, first
+            sampling[s] = part["sampling"]
+            start_ns[s] = duration * part["duration_scale_ns"] + part["duration_offset_ns"]
+            position[s] = at
+            sample_offsets[s + 1] = sample_offsets[s] + samples
+            s += 1
+            at += samples * part["sample_bytes"]
+            if at > limit:
+                return OVERRUN, first
+    return at, s
+
+
+@kernel(_nrt=False, forceinline=True)
+def unsigned_at(data: Bytes, at: int, size: int) -> int:
+    """The little-endian number in up to four bytes."""
+    value = 0
+    for i in range(4):
+        if i < size:
+            value |= data[np.uint64(at + i)] << 8 * i
+    return value
+
+
+@kernel(_nrt=False, forceinline=True)
+def _signed_at(data: Bytes, at: int, size: int) -> int:
+    sign = (1 << 8 * size) >> 1
+    return (unsigned_at(data, at, size) ^ sign) - sign
