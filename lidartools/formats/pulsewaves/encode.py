@@ -10,6 +10,7 @@ from lidartools.compiled import kernel
 from lidartools.formats.pulsewaves import layouts
 from lidartools.formats.pulsewaves.catalogue import Catalogue, stored_bits
 from lidartools.formats.pulsewaves.layouts import Bytes, Integers
+from lidartools.formats.pulsewaves.walk import put_number
 from lidartools.waveforms import Waveforms, offsets_of
 
 _FINEST_TICK_NS = 2.0**-12  # 0.04 mm of range; 32 bits of these reach 78 km
@@ -120,24 +121,15 @@ def _put_segments(
     waves: Bytes,
 ) -> int:
     """Gives the first sample that is not a count of its size, or -1."""
-    at = np.int64(0)
+    at = 0
     for s in range(len(ticks)):
         if run_length[s]:
-            at = put_number(waves, at, run_length[s], np.int64(2))
+            at = put_number(waves, at, run_length[s], 2)
         at = put_number(waves, at, ticks[s], duration_bytes[s])
-        at = put_number(waves, at, sample_offsets[s + 1] - sample_offsets[s], np.int64(2))
+        at = put_number(waves, at, sample_offsets[s + 1] - sample_offsets[s], 2)
         ceiling = 1 << 8 * sample_bytes[s]
         for i in range(sample_offsets[s], sample_offsets[s + 1]):
-            if not 0 <= samples[i] < ceiling or samples[i] != np.int64(samples[i]):
+            if not 0 <= samples[i] < ceiling or samples[i] != int(samples[i]):
                 return i
-            at = put_number(waves, at, np.int64(samples[i]), sample_bytes[s])
+            at = put_number(waves, at, int(samples[i]), sample_bytes[s])
     return -1
-
-
-@kernel(_nrt=False, forceinline=True)
-def put_number(data: Bytes, at: int, value: int, size: int) -> int:
-    """Store a little-endian number in up to four bytes, and give the place after it."""
-    for i in range(4):
-        if i < size:
-            data[np.uint64(at + i)] = value >> 8 * i
-    return at + size

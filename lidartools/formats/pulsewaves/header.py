@@ -98,7 +98,7 @@ def read_appended(source: Source, floor: int) -> list[Record]:
     while stop - HEAD_BYTES >= floor and len(records) < layouts.MAX_RECORDS:
         head = unpack(RECORD_HEAD, source.read(stop - HEAD_BYTES, HEAD_BYTES))
         start = stop - HEAD_BYTES - int(head["length"])
-        if head["length"] < 0 or start < floor or not _user(head):
+        if head["length"] < 0 or start < floor or not (_user(head) or head["id"]):
             break
         records.append(Record(_user(head), int(head["id"]), start, stop, appended=True))
         if head["id"] == layouts.CLOSING_ID:

@@ -16,6 +16,8 @@ MAX_SAMPLINGS = 256  # in a descriptor
 MAX_SEGMENTS = 4096  # in a pulse
 MAX_SEGMENT_SAMPLES = 65_535
 MAX_PULSE_BYTES = 1 << 20  # of a pulse's waves, unpacked
+MAX_CHUNK_BYTES = 1 << 27  # of a chunk of pulses, unpacked
+MAX_CHUNKS = 1 << 20
 
 PULSE_SIGNATURE = b"PulseWavesPulse"
 WAVES_SIGNATURE = b"PulseWavesWaves"

@@ -8,6 +8,12 @@ from numpy.typing import NDArray
 
 from lidartools.compiled import kernel
 from lidartools.formats.pulsewaves.descriptors import Descriptors
+from lidartools.formats.pulsewaves.faults import (
+    NO_DESCRIPTOR,
+    OVERRUN,
+    TOO_MANY_SAMPLES,
+    TOO_MANY_SEGMENTS,
+)
 from lidartools.formats.pulsewaves.layouts import (
     MAX_SEGMENT_SAMPLES,
     MAX_SEGMENTS,
@@ -17,8 +23,7 @@ from lidartools.formats.pulsewaves.layouts import (
     Table,
 )
 
-# What the walk gives in place of a pulse's end.
-NO_DESCRIPTOR, OVERRUN, TOO_MANY_SEGMENTS, TOO_MANY_SAMPLES = -1, -2, -3, -4
+_Found = tuple[NDArray[np.int32], NDArray[np.float64], Integers, Integers]  # `Segments`
 
 
 class Segments(NamedTuple):
@@ -50,6 +55,10 @@ class Walk:
     segment_offsets: Integers
     segments: Segments
 
+    def samples_of_pulses(self) -> Integers:
+        """How many samples each pulse has."""
+        return np.diff(self.segments.sample_offsets[self.segment_offsets])
+
 
 def walk(
     descriptors: Descriptors,
@@ -67,11 +76,11 @@ def walk(
     """
     end = np.empty(len(fields), np.int64)
     offsets = np.zeros(len(fields) + 1, np.int64)
-    tables = (descriptors.table, descriptors.parts)
+    pulses = (fields, waves, begin, limit, whole_threes, end, offsets)
     room = 3 * len(fields) + MAX_SEGMENTS
     while room < 64 * len(fields) + 4 * len(waves) + (1 << 22):
         found = Segments.empty(room)
-        if _walk_pulses(*tables, fields, waves, begin, limit, whole_threes, end, offsets, *found):
+        if _walk_pulses(descriptors.table, descriptors.parts, *pulses, found[:]):
             return Walk(end, offsets, found.first(offsets[-1]))
         room *= 4
     raise MemoryError
@@ -88,16 +97,12 @@ def _walk_pulses(
     whole_threes: NDArray[np.bool_],
     end: Integers,
     segment_offsets: Integers,
-    sampling: NDArray[np.int32],
-    start_ns: NDArray[np.float64],
-    position: Integers,
-    sample_offsets: Integers,
+    found: _Found,
 ) -> bool:
     """False if the room for segments ran out."""
-    found = (sampling, start_ns, position, sample_offsets)
     for p in range(len(fields)):
         first = segment_offsets[p]
-        if first + MAX_SEGMENTS > len(sampling):
+        if first + MAX_SEGMENTS > len(found[0]):
             return False
         descriptor = table[fields[p]["descriptor"]]
         last_byte = min(limit[p], len(waves))
@@ -115,7 +120,7 @@ def walk_pulse(
     at: int,
     limit: int,
     whole_threes: bool,
-    found: tuple[NDArray[np.int32], NDArray[np.float64], Integers, Integers],
+    found: _Found,
     first: int,
 ) -> tuple[int, int]:
     """Put a pulse's segments in `found` from `first` on. Gives its end, and the next free place."""
@@ -164,7 +169,7 @@ def unsigned_at(data: Bytes, at: int, size: int) -> int:
     value = 0
     for i in range(4):
         if i < size:
-            value |= data[np.uint64(at + i)] << 8 * i
+            value |= int(np.int64(data[np.uint64(at + i)])) << 8 * i
     return value
 
 
@@ -172,3 +177,12 @@ def unsigned_at(data: Bytes, at: int, size: int) -> int:
 def _signed_at(data: Bytes, at: int, size: int) -> int:
     sign = (1 << 8 * size) >> 1
     return (unsigned_at(data, at, size) ^ sign) - sign
+
+
+@kernel(_nrt=False, forceinline=True)
+def put_number(data: Bytes, at: int, value: int, size: int) -> int:
+    """Store a little-endian number in up to four bytes, and give the place after it."""
+    for i in range(4):
+        if i < size:
+            data[np.uint64(at + i)] = value >> 8 * i & 0xFF
+    return at + size
