@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import rasterio
 from hypothesis import given
 from hypothesis import strategies as st
 from pyproj import CRS, Geod, Transformer
@@ -145,6 +146,48 @@ def test_wkt_and_keys_must_agree():
     assert frame_of({3072: 26911}, wkt="EPSG:6340").crs == "EPSG:6340"
     assert frame_of(ZERO_FILLED, wkt="EPSG:26911").crs == "EPSG:26911"
     assert frame_of({3072: 26912}, wkt="EPSG:26911").crs is None
+
+
+def test_wkt_must_agree_with_its_own_code():
+    wkt = CRS(32611).to_wkt("WKT1_GDAL").replace("-117", "-111")
+    assert "defines another" in frame_of(Georeferencing(wkt)).warnings[0]
+
+
+def test_wkt_with_angles_in_metres_is_mended():
+    wkt = (
+        'PROJCS["UTM",GEOGCS["UTM",DATUM["WGS84",SPHEROID["WGS84",6378137,298.257223563]],'
+        'PRIMEM["Greenwich",0,AUTHORITY["EPSG","8901"]],UNIT["Meter",1,AUTHORITY["EPSG","9001"]]],'
+        'PROJECTION["Transverse_Mercator"],PARAMETER["latitude_of_origin",0],'
+        'PARAMETER["central_meridian",-117],PARAMETER["scale_factor",0.9996],'
+        'PARAMETER["false_easting",500000],PARAMETER["false_northing",0],UNIT["Meter",1],'
+        'AXIS["Easting",EAST],AXIS["Northing",NORTH],AXIS["Height",UP],AUTHORITY["EPSG","0"]]'
+    )
+    assert frame_of(Georeferencing(wkt)).crs == "EPSG:32611"
+
+
+def test_a_bare_ellipsoid_is_not_given_a_datum():
+    assert not frame_of(crs="+proj=utm +zone=11 +ellps=GRS80").crs.startswith("EPSG")
+    assert frame_of(crs="+proj=utm +zone=11 +datum=WGS84").crs == "EPSG:32611"
+
+
+@pytest.mark.parametrize(
+    "flight",
+    [
+        {"keys": {3072: 26911, 4096: 5703}},
+        {"keys": {3072: 32611, 4096: 5773, 4099: 9002}, "step": DOWN_IN_FEET},
+        {"keys": {**ZONE_11, 2048: 4326, 3080: -116.25}},
+        {"keys": Georeferencing(CRS(32611).to_3d().to_wkt())},
+        {"keys": {2048: 9000}, "place": (-117, 43, 0)},
+    ],
+)
+def test_a_geotiff_can_hold_the_output_system(tmp_path, flight):
+    crs = frame_of(**flight).crs
+    shape = {"width": 1, "height": 1, "count": 1, "dtype": "uint8"}
+    transform = rasterio.Affine(1, 0, 5, 0, -1, 5)
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"):
+        rasterio.open(tmp_path / "a.tif", "w", crs=crs, transform=transform, **shape).close()
+        with rasterio.open(tmp_path / "a.tif") as raster:
+            assert CRS(raster.crs.to_wkt()) == CRS(crs)
 
 
 def test_esri_wkt_gets_its_code():

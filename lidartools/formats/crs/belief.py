@@ -38,6 +38,8 @@ def believed(claims: list[Claim], evidence: Evidence) -> tuple[CRS, Claim]:
     (crs, claim), (other, second) = readable[0], readable[-1]
     if not systems.agree(crs, other, evidence):
         raise Contradiction(f"the WKT says {crs.name}, but the GeoTIFF keys {other.name}")
+    if (label := systems.coded(crs)) and not systems.agree(crs, label, evidence):
+        raise Contradiction(f"the WKT has the code of {label.name}, but defines another system")
     if len(crs.axis_info) == 2:
         crs = systems.compound(crs, systems.vertical(other))
     if evidence:
@@ -59,14 +61,14 @@ def frame_of(source: CRS, claim: Claim, target: CRS | None, evidence: Evidence) 
             systems.check_area(source, *systems.locate(source, evidence))
         except Doubt as doubt:
             remarks.append(f"{doubt}; check --crs")
-    frame = Frame(systems.spelled(source), claim.origin, tuple(remarks), unit_name(units.z), units)
+    frame = Frame(systems.written(source), claim.origin, tuple(remarks), unit_name(units.z), units)
     if source.is_projected and target in (None, source):
         return frame
     if not evidence:
-        return replace(frame, crs=systems.spelled(target) if target else None)
+        return replace(frame, crs=systems.written(target) if target else None)
     place = systems.locate(source, evidence)
     if target is None:
         flat = systems.local_projection(source, *place)
         frame = moved(frame, source, flat, place)
-        return replace(frame, crs=systems.spelled(systems.compound(flat, systems.vertical(source))))
+        return replace(frame, crs=systems.written(systems.compound(flat, systems.vertical(source))))
     return moved(frame, source, target, place)

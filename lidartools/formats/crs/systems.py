@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 
 import numpy as np
 from pyproj import CRS, Transformer, network
@@ -16,6 +17,7 @@ from lidartools.formats.crs.frame import EARTH_RADIUS, FOOT, US_FOOT, Units, uni
 # Countries stretch one UTM zone over all their land: Norway's, by 500 km.
 _FARTHEST_OUTSIDE_KM = 1000
 _SAME_PLACE_METRES = 3.0  # realisations of a datum differ by up to 2 m
+_BRACKETS = r"\[(?:[^][]|\[[^][]*\])*\]"  # a WKT node's, with one level inside
 
 # The same input must give the same raster on a node with no network.
 network.set_network_enabled(False)
@@ -24,13 +26,23 @@ network.set_network_enabled(False)
 def parse(definition: str) -> CRS:
     """The system with this code, WKT or PROJ string."""
     try:
-        crs = CRS(definition)
+        crs = CRS(_mended(definition))
     except (ProjError, ValueError, TypeError):
         shown = definition if len(definition) < 40 else definition[:37] + "..."
         raise Doubt(f"{shown!r} is not a known coordinate system") from None
     if not (crs.is_projected or crs.is_geographic or crs.is_geocentric):
         raise Doubt(f"{crs.name!r} does not place x and y on the Earth")
     return crs
+
+
+def _mended(wkt: str) -> str:
+    """RIEGL's WKT, put right. It gives angles in "Meter", which PROJ takes for radians."""
+    wkt = re.sub(r',\s*AUTHORITY\["EPSG","0"\]', "", wkt)
+    wkt = re.sub(r'DATUM\["WGS ?84"', 'DATUM["WGS_1984"', wkt)
+    metres_for_angles = rf'(PRIMEM{_BRACKETS},\s*)UNIT(?=\["[Mm]et(?:er|re)"){_BRACKETS}'
+    wkt = re.sub(metres_for_angles, r'\1UNIT["degree",0.0174532925199433]', wkt)
+    # A third axis that names no datum says nothing of heights.
+    return re.sub(r'(NORTH\]),\s*AXIS\["Height",UP\]', r"\1", wkt)
 
 
 def called(name: str) -> str | None:
@@ -45,8 +57,35 @@ def called(name: str) -> str | None:
 
 def spelled(crs: CRS) -> str:
     """The EPSG code where one means the same, and otherwise WKT."""
-    code = _unbound(crs).to_epsg(min_confidence=70)
-    return f"EPSG:{code}" if code else crs.to_wkt()
+    plain = _unbound(crs)
+    for match in plain.list_authority("EPSG", min_confidence=70):
+        # PROJ matches an unnamed datum with any that has its ellipsoid.
+        if match.confidence > 70 or _datum_name(CRS.from_epsg(match.code)) == _datum_name(plain):
+            return f"EPSG:{match.code}"
+    return crs.to_wkt()
+
+
+def written(crs: CRS) -> str:
+    """The system, less any heights that a GeoTIFF would lose or misstate as metres."""
+    heights = vertical(crs)
+    if heights is None:
+        return spelled(horizontal(crs) if crs.is_projected else crs)
+    heights = CRS(spelled(heights))
+    if heights.axis_info[0].unit_conversion_factor != 1 and not heights.srs.startswith("EPSG"):
+        return spelled(horizontal(crs))
+    return spelled(compound(CRS(spelled(horizontal(crs))), heights))
+
+
+def _datum_name(crs: CRS) -> str:
+    return crs.datum.name.removesuffix(" ensemble") if crs.datum else ""
+
+
+def coded(crs: CRS) -> CRS | None:
+    """The system of the EPSG code that x and y are labelled with, whatever their definition."""
+    label = _unbound(horizontal(crs)).to_json_dict().get("id", {})
+    with contextlib.suppress(Doubt):
+        return parse(f"EPSG:{label['code']}") if label.get("authority") == "EPSG" else None
+    return None
 
 
 def _unbound(crs: CRS) -> CRS:
@@ -81,6 +120,8 @@ def geographic(crs: CRS) -> CRS:
 
 def _with_axes_of(code: int, geodetic: CRS) -> CRS:
     """The same datum in another kind of coordinates."""
+    if geodetic.name == "WGS 84":
+        return CRS.from_epsg(code)
     own, model = geodetic.to_json_dict(), CRS.from_epsg(code).to_json_dict()
     parts = {key: own[key] for key in ("name", "datum", "datum_ensemble") if key in own}
     parts |= {key: model[key] for key in ("type", "coordinate_system")}

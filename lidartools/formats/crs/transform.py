@@ -33,7 +33,7 @@ def moved(frame: Frame, source: CRS, target: CRS, place: Place) -> Frame:
         remarks.append(f"{doubt}; check --to-crs")
     return replace(
         frame,
-        crs=systems.spelled(target),
+        crs=systems.written(target),
         origin=f"{frame.origin}; transformed from {source.name}",
         warnings=(*frame.warnings, *remarks),
         z_unit=z_unit,
