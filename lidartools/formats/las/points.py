@@ -1,0 +1,129 @@
+"""A LAS or LAZ file's point records, a chunk at a time and in any order."""
+
+import functools
+import io
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import laspy
+import lazrs
+import numpy as np
+from numpy.typing import NDArray
+
+from lidartools.errors import FileError
+from lidartools.formats.las.header import LasHeader
+
+Records = NDArray[np.void]
+
+CHUNK_POINTS = 16384
+MAX_CHUNK_BYTES = 1 << 28  # of a LAZ chunk, once unpacked
+_POINTWISE, _LAYERED = 2, 3  # LASzip's compressors: for point formats up to 5, and from 6
+_LAYERS = {9: 10, 10: 12}  # by point format; each extra byte is one more
+
+
+class Chunk(NamedTuple):
+    """Some consecutive points, and the bytes that hold them."""
+
+    points: int
+    at: int
+    length: int
+
+
+class Points:
+    """The chunks that the file really holds. `missing` points are claimed, but not there."""
+
+    def __init__(self, header: LasHeader) -> None:
+        self._header, self._source = header, header.source
+        self._start = int(header.fields["point_offset"])
+        standard = laspy.PointFormat(header.point_format).dtype()
+        self._size = size = int(header.fields["point_size"])
+        if size < standard.itemsize:
+            raise self._damaged(f"a point of format {header.point_format} can't be {size} bytes")
+        self._extra_bytes = size - standard.itemsize
+        self.dtype = np.dtype([*standard.descr, ("extra", "u1", (self._extra_bytes,))])
+        self._laszip = header.payload("laszip encoded", 22204) if header.compressed else b""
+        self.chunks = list(self._packed_chunks() if header.compressed else self._plain_chunks())
+        self.missing = header.points - sum(chunk.points for chunk in self.chunks)
+        # Neighbouring blocks of pulses share a chunk.
+        self.read = functools.lru_cache(4)(self._read)
+
+    def _damaged(self, cause: str) -> FileError:
+        return FileError(self._source.path, f"is damaged: {cause}")
+
+    def _plain_chunks(self) -> Iterator[Chunk]:
+        after = (self._header.inner_packets() or 0, int(self._header.fields["extended_offset"]))
+        end = min([self._source.size, *(at for at in after if at > self._start)])
+        held = min(self._header.points, (end - self._start) // self._size)
+        for first in range(0, held, CHUNK_POINTS):
+            points = min(CHUNK_POINTS, held - first)
+            yield Chunk(points, self._start + first * self._size, points * self._size)
+
+    def _packed_chunks(self) -> Iterator[Chunk]:
+        try:
+            layout = lazrs.LazVlr(self._laszip)
+        except lazrs.LazrsError:
+            raise self._damaged("its LASzip record is missing or can't be read") from None
+        layered = self._header.point_format in _LAYERS
+        model = lazrs.LazVlr.new_for_compression(self._header.point_format, self._extra_bytes)
+        if _items(self._laszip) != _items(model.record_data()):
+            raise self._damaged("its LASzip record doesn't match its point format")
+        if self._laszip[0] != (_LAYERED if layered else _POINTWISE):
+            raise FileError(self._source.path, "is in an old form of LAZ; unpack it to LAS")
+        at, left = self._start + 8, self._header.points
+        for points, length in self._walk_layers() if layered else self._chunk_table(layout):
+            points = min(points, left)
+            if not points or at + length > self._source.size:
+                break
+            if points * self._size > MAX_CHUNK_BYTES:
+                raise self._damaged(f"a chunk claims {points:,} points")
+            yield Chunk(points, at, length)
+            at, left = at + length, left - points
+
+    def _walk_layers(self) -> Iterator[tuple[int, int]]:
+        """Layered chunks state their own sizes, so they are found even in a file cut short."""
+        numbers = struct.Struct(f"<{1 + _LAYERS[self._header.point_format] + self._extra_bytes}I")
+        at, head = self._start + 8, self._size + numbers.size
+        while at + head <= self._source.size:
+            points, *layers = numbers.unpack(self._source.read(at + self._size, numbers.size))
+            yield points, head + sum(layers)
+            at += head + sum(layers)
+
+    def _chunk_table(self, layout: lazrs.LazVlr) -> list[tuple[int, int]]:
+        source = self._source
+        (at,) = struct.unpack("<q", source.read(self._start, 8))
+        if at == -1:  # written to a pipe
+            (at,) = struct.unpack("<q", source.read(source.size - 8, 8))
+        (chunks,) = struct.unpack("<I", source.read(at + 4, 4))
+        if chunks > 1 + (at - self._start) // self._size:
+            raise self._damaged(f"its chunk table claims {chunks:,} chunks")
+        table = io.BytesIO(source.read(at, min(source.size - at, 64 + 16 * chunks)))
+        try:
+            entries = lazrs.read_chunk_table_only(table, layout)
+        except BaseException as error:
+            raise self._failure(error, "its chunk table can't be read") from None
+        fixed = 0 if layout.uses_variable_size_chunks() else layout.chunk_size()
+        return [(fixed or points, length) for points, length in entries]
+
+    def _read(self, index: int) -> Records:
+        points, at, length = self.chunks[index]
+        if not self._laszip:
+            return self._source.array(at, length).view(self.dtype)
+        packed, records = self._source.read(at, length), bytearray(points * self._size)
+        try:
+            lazrs.decompress_points_with_chunk_table(
+                packed, self._laszip, records, [(points, length)]
+            )
+        except BaseException as error:
+            raise self._failure(error, f"the chunk at byte {at:,} can't be unpacked") from None
+        return np.frombuffer(records, self.dtype)
+
+    def _failure(self, error: BaseException, cause: str) -> BaseException:
+        # A panic in Rust arrives as a class that can't be imported, and is no Exception.
+        from_lazrs = type(error).__name__ in ("LazrsError", "PanicException")
+        return self._damaged(cause) if from_lazrs else error
+
+
+def _items(laszip: bytes) -> list[bytes]:
+    """The type and size of each part of a point, as a LASzip record lists them."""
+    return [laszip[32:34], *(laszip[at : at + 4] for at in range(34, len(laszip), 6))]
