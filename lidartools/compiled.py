@@ -26,6 +26,7 @@ import numpy as np
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
 from numba.core.runtime import rtsys
+from numba.extending import register_jitable
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +53,20 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     if dispatcher is not function:
         dispatcher._cache = _Cache(function)
     return dispatcher
+
+
+def inner(function: Function, **options: Any) -> Function:
+    """A part of kernels that allocates nothing, and so need not count references to arrays.
+
+    It is compiled into each kernel that calls it. Called from Python, it runs interpreted.
+    """
+    options |= {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return cast(Function, register_jitable(**options)(function))
+
+
+def inline(function: Function) -> Function:
+    """An `inner` function that is small and hot enough to be copied into its callers."""
+    return inner(function, forceinline=True)
 
 
 @functools.cache

@@ -148,6 +148,24 @@ _OF_PULSES = ("number", "gps_time", "anchor", "step", "anchor_ns")
 _OF_SEGMENTS = ("sampling", "start_ns")
 
 
+def lone_segment(sampling: Sampling, samples: NDArray[np.floating]) -> Waveforms:
+    """A block of one pulse, without a position, that has just these samples."""
+    nowhere = np.full((1, 3), np.nan)
+    return Waveforms(
+        (sampling,),
+        number=np.zeros(1, np.int64),
+        gps_time=np.full(1, np.nan),
+        anchor=nowhere,
+        step=nowhere,
+        anchor_ns=np.full(1, np.nan),
+        segment_offsets=np.array([0, 1]),
+        sampling=np.zeros(1, np.int32),
+        start_ns=np.zeros(1),
+        sample_offsets=np.array([0, len(samples)]),
+        samples=samples.astype(np.float32),
+    )
+
+
 def offsets_of(counts: NDArray[np.integer]) -> NDArray[np.int64]:
     """Where each of several runs starts when they are laid end to end, and where the last ends."""
     offsets = np.zeros(len(counts) + 1, np.int64)

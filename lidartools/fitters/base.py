@@ -1,0 +1,43 @@
+"""What a compiled fitter is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lidartools.fitters import shapes
+from lidartools.fitters.trace import PEAK, Block, Peak, Peaks
+from lidartools.settings import Settings
+
+if TYPE_CHECKING:
+    from lidartools.fitters.detectors import Model
+
+
+class Fitter(ABC):
+    """Finds the peaks in a block's segments. It is made once for a flight, and can be pickled."""
+
+    shape = shapes.GAUSSIAN  # what the response is learnt against
+    by_summit = False  # whether a peak's time is its top; the outgoing pulse is timed alike
+
+    def __init__(self, models: Sequence["Model"], settings: Settings) -> None:
+        self.models = models  # one for each of the flight's samplings
+
+    @abstractmethod
+    def fit(self, block: Block, peaks: Peaks) -> int:
+        """Fill `peaks`, in order of segment and time, and return how many there are.
+
+        There is room for one peak in two samples. Threads call this at once.
+        """
+
+    def peaks_of(self, block: Block) -> Peaks:
+        """The peaks of every segment whose detector is `fitted`."""
+        # Only the rows that get filled take memory.
+        peaks = np.recarray(len(block.samples) // 2 + len(block.sampling) + 32, PEAK)
+        return peaks[: self.fit(block, peaks)]
+
+    def curve(self, peak: Peak, sampling: int, times: NDArray[np.float64]) -> NDArray[np.float64]:
+        """One peak's own curve, for plots. Times are in samples."""
+        z = (times - peak.centre) / peak.sigma
+        return peak.amplitude * shapes.curve(self.shape, z, peak.form)

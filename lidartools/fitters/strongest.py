@@ -1,0 +1,61 @@
+"""The strongest peak of a segment: for outgoing pulses, and for learning the response."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lidartools.compiled import kernel
+from lidartools.fitters import shapes
+from lidartools.fitters.first_difference import describe_by_summit, measure
+from lidartools.fitters.gaussian import WINDOW_SIGMAS, fit_window
+from lidartools.fitters.levenberg import Problem, Solver, make_solver
+from lidartools.fitters.trace import PEAK, PROMINENCE_SDS, Block, Peaks, open_trace
+
+UNFITTED = -1  # in place of a shape: first differencing's estimate
+
+
+def fit_strongest(
+    block: Block, segments: NDArray[np.int64], shape: int
+) -> tuple[Peaks, NDArray[np.float64]]:
+    """Each segment's strongest peak, with an amplitude of NaN if it has none, and its baseline."""
+    peaks, baselines = np.recarray(len(segments), PEAK), np.empty(len(segments))
+    _fit(block, segments, shape, make_solver(len(block.work)), peaks, baselines)
+    return peaks, baselines
+
+
+@kernel(_nrt=False)
+def _fit(
+    block: Block,
+    segments: NDArray[np.int64],
+    shape: int,
+    solver: Solver,
+    peaks: Peaks,
+    baselines: NDArray[np.float64],
+) -> None:
+    for k in range(len(segments)):
+        peak = peaks[k]
+        peak.amplitude, peak.segment = np.nan, segments[k]
+        if segments[k] < 0:
+            continue
+        trace = open_trace(block, segments[k])
+        baselines[k] = trace.baseline
+        n, top, height = len(trace.raw), 0, np.float32(0)
+        for i in range(n):
+            if trace.signal[i] > height:
+                top, height = i, trace.signal[i]
+        if not (0 < top < n - 1 and height > 8 * trace.noise):
+            continue
+        measure(trace, peak, top, 0, PROMINENCE_SDS * trace.noise)
+        if shape != UNFITTED:
+            before, after = shapes.extent(shape, peak.form, WINDOW_SIGMAS)
+            start = int(min(max(peak.centre - before * peak.sigma + 1, 0), top))
+            stop = int(max(min(peak.centre + after * peak.sigma + 1, n), top))
+            problem = Problem(shape, start, stop - start, 0.3, trace.noise)
+            cost = fit_window(trace, solver, problem, peaks[k:], 1)
+            if not math.isnan(cost) and start <= peak.centre <= stop:
+                peak.error *= trace.noise * trace.detector.timing_noise
+                shapes.describe(shape, peak)
+                continue
+            measure(trace, peak, top, 0, PROMINENCE_SDS * trace.noise)
+        describe_by_summit(trace, peak)

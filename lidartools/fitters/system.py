@@ -1,0 +1,184 @@
+"""Learning a scanner from a sample of its pulses: noise, and which response to believe.
+
+The returns show the response best, since the outgoing pulse may be recorded through other
+electronics. But if every return holds a second surface at one distance, their average holds it
+too, and would hide it. So the returns' average is believed unless it is plainly a few copies of
+the outgoing pulse, none of which grows in step with its echo as ringing does.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lidartools.fitters import shapes
+from lidartools.fitters.detectors import Detectors, Model
+from lidartools.fitters.gaussian import Gaussian
+from lidartools.fitters.noise import Noise, estimate_noise
+from lidartools.fitters.response import Examples, Floats, Response, align, average, choose_examples
+from lidartools.fitters.strongest import fit_strongest
+from lidartools.fitters.trace import FWHM_PER_SIGMA, Peaks
+from lidartools.settings import Settings
+from lidartools.waveforms import Sampling, Waveforms, lone_segment
+
+MOST_SEGMENTS = 2048  # of one kind, that are looked at
+MATCH = 0.004  # of the peak: how closely copies of the outgoing pulse must match the returns
+USUAL_FWHM_NS = 4.0  # assumed where a flight shows no peak at all
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    """What the segments of one kind of sampling show."""
+
+    sampling: Sampling
+    segments: int
+    noise: Noise
+    sigma: float  # of its narrower peaks, in samples
+    examples: Examples | None = None
+    response: Response | None = None
+
+
+def learn_models(
+    sample: Waveforms, shape: int, given: tuple[Floats, Floats] | None = None
+) -> list[Model]:
+    """A model for each of the flight's samplings. `given` is a response's times (ns) and values."""
+    kinds = [_kind(sampling) for sampling in sample.samplings]
+    filled = np.diff(sample.sample_offsets) > 0
+    seen = {}
+    for kind in dict.fromkeys(kinds):
+        segments = np.flatnonzero(np.array([k == kind for k in kinds])[sample.sampling] & filled)
+        if len(segments):
+            seen[kind] = _examine(sample, segments, shape)
+    models = {kind: _model(own, list(seen.values()), shape, given) for kind, own in seen.items()}
+    for kind, sampling in zip(kinds, sample.samplings, strict=True):
+        if kind not in models:
+            models[kind] = _borrow(sampling, seen, models, shape)
+    return [models[kind] for kind in kinds]
+
+
+def _kind(sampling: Sampling) -> tuple[object, ...]:
+    return sampling.outgoing, sampling.spacing_ns, sampling.bits, sampling.channel
+
+
+def _usual_sigma(sampling: Sampling) -> float:
+    stated = sampling.scanner.pulse_fwhm_ns
+    fwhm = (stated if stated > 0 else USUAL_FWHM_NS) / sampling.spacing_ns
+    return float(np.clip(fwhm / FWHM_PER_SIGMA, 0.5, 50))
+
+
+def _examine(sample: Waveforms, segments: NDArray[np.int64], shape: int, noise: Noise | None = None) -> _Evidence:
+    sampling, count = sample.samplings[sample.sampling[segments[0]]], len(segments)
+    segments = segments[:: -(-count // MOST_SEGMENTS)]
+    noise = noise or estimate_noise(sample, segments)
+    plain = Model(noise, Response.ideal(shape, _usual_sigma(sampling)), 0.0)
+    block = Detectors.pack(sample.samplings, [plain] * len(sample.samplings)).block(sample)
+    peaks, baselines = fit_strongest(block, segments, shape)
+    found = peaks.amplitude > 0
+    if not found.any():
+        return _Evidence(sampling, count, noise, np.nan)
+    evidence = _Evidence(sampling, count, noise, float(np.quantile(peaks.sigma[found], 0.2)))
+    chosen = choose_examples(peaks, noise.sd, narrowest=not sampling.outgoing)
+    if len(chosen):
+        examples = align(sample, peaks[chosen], baselines[chosen], shape)
+        if len(examples.peaks):
+            what = "outgoing pulses" if sampling.outgoing else "strong single echoes"
+            response = average(examples, shape, noise.sd, f"{len(examples.peaks)} {what}")
+            return replace(evidence, examples=examples, response=response)
+    return evidence
+
+
+def _model(own: _Evidence, seen: Sequence[_Evidence], shape: int, given: tuple[Floats, Floats] | None) -> Model:
+    sampling = own.sampling
+    # The outgoing pulses that went with these returns: sampled alike, by the same digitiser.
+    emitted = max(
+        (e for e in seen if e.sampling.outgoing and e.response),
+        key=lambda e: (e.sampling.spacing_ns == sampling.spacing_ns, e.sampling.bits == sampling.bits, e.segments),
+        default=None,
+    )
+    if emitted and emitted.response:
+        pulse = emitted.response.resampled(emitted.sampling.spacing_ns / sampling.spacing_ns)
+    else:
+        pulse = Response.ideal(shape, own.sigma if own.sigma > 0 else _usual_sigma(sampling))
+
+    if sampling.outgoing:
+        response = own.response or pulse
+    elif given is not None:
+        response = _from_curve(*given, sampling, shape).with_scatter_of(own.response)
+    elif own.response is None or own.examples is None:
+        response = pulse
+    else:
+        response = _choose(own.response, own.examples, pulse, emitted is not None)
+    return Model(own.noise, response, 0.9 * float(np.fmin(response.sigma, own.sigma)))
+
+
+def _choose(returns: Response, examples: Examples, pulse: Response, recorded: bool) -> Response:
+    """The returns' average, or the pulse if the average is copies of it."""
+    surfaces = _surfaces(returns, pulse, recorded)
+    if surfaces is None:
+        return returns
+    main = surfaces[surfaces.amplitude.argmax()]
+    for other in surfaces:
+        if other.centre - main.centre > 4 * main.sigma and _rings(examples, other.centre):
+            return returns
+    if not recorded:
+        return returns if len(surfaces) == 1 else Response.ideal(pulse.shape, main.sigma)
+    return pulse.with_scatter_of(returns) if len(surfaces) == 1 else pulse
+
+
+def _surfaces(returns: Response, pulse: Response, recorded: bool) -> Peaks | None:
+    """The copies of the pulse that make up the returns' average, or None if none do."""
+    times = np.arange(returns.times[0], returns.times[-1])
+    values = returns.at(times)
+    tolerance = MATCH + 3 * returns.error + 3 * pulse.error
+    exact = replace(pulse if recorded else Response.ideal(pulse.shape, 0.7 * returns.sigma), error=0.0)
+    model = Model(Noise(0.0, tolerance / 4), replace(exact, scatter=0 * exact.scatter), 0.9 * exact.sigma)
+    waveform = lone_segment(Sampling(bits=0), values)
+    fitter = Gaussian([model], Settings())
+    fitter.shape = pulse.shape
+    peaks = fitter.peaks_of(Detectors.pack(waveform.samplings, [model]).block(waveform))
+    peaks.centre += times[0]
+    if not 0 < len(peaks) <= 4:
+        return None
+    left = values - sum(p.amplitude * exact.widened(p.sigma, p.form, times - p.centre) for p in peaks)
+    main = peaks[peaks.amplitude.argmax()]
+    # A skewed pulse is also a sum of peaks, but of unlike ones; a tail is one of very wide ones.
+    widths = peaks.sigma / main.sigma
+    alike = np.where(np.abs(peaks.centre - main.centre) < 4 * main.sigma, np.abs(widths - 1) < 0.2, widths < 2.5)
+    narrower = main.sigma < 0.98 * exact.sigma
+    return peaks if np.abs(left).max() < tolerance and alike.all() and not narrower else None
+
+
+def _rings(examples: Examples, delay: float) -> bool:
+    """Whether the bump at this delay grows in proportion to the peak before it."""
+    share = examples.residuals[:, np.abs(examples.times - delay) <= 1].mean(axis=1)
+    height = examples.peaks.amplitude[np.isfinite(share)]
+    share = share[np.isfinite(share)]
+    if len(share) < 10:
+        return False
+    bump = share * height
+    as_ringing = np.median(np.abs(bump - np.median(share) * height))
+    as_surface = np.median(np.abs(bump - np.median(bump)))
+    return bool(as_ringing < (0.9 - 1 / len(share) ** 0.5) * as_surface)
+
+
+def _from_curve(times_ns: Floats, values: Floats, sampling: Sampling, shape: int) -> Response:
+    """A response from a curve that rises from 0, at any even spacing."""
+    spacing_ns = float(np.diff(times_ns).mean())
+    waveform = lone_segment(Sampling(spacing_ns=spacing_ns, bits=0), np.pad(values / values.max(), 8))
+    found = _examine(waveform, np.zeros(1, np.int64), shape, Noise(0.0, 1e-5)).response
+    if found is None:
+        raise ValueError("is not one peak with a tail under a quarter of its height")
+    return replace(found.resampled(spacing_ns / sampling.spacing_ns), source="the given file")
+
+
+def _borrow(
+    sampling: Sampling, seen: dict[tuple[object, ...], _Evidence], models: dict[tuple[object, ...], Model], shape: int
+) -> Model:
+    """A model for a sampling that the sample lacks. Its segments measure their own noise."""
+    alike = [kind for kind in seen if kind[:2] == _kind(sampling)[:2]]
+    if not alike:
+        ideal = Response.ideal(shape, _usual_sigma(sampling))
+        return Model(Noise(0.0, 0.5), ideal, 0.5 * ideal.sigma, measured=False)
+    model = models[max(alike, key=lambda kind: seen[kind].segments)]
+    return replace(model, noise=replace(model.noise, sd=0.5), measured=False)
