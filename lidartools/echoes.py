@@ -36,6 +36,7 @@ class Echoes:
 
     rows: np.recarray  # of ECHO
     outgoing: np.recarray  # of OUTGOING, for each pulse; NaN where it was not measured
+    returning_pulses: int  # how many had a waveform in which to seek echoes
     # Beside the block's samples: each returning one less baseline and ringing. Empty unless asked.
     signal: NDArray[np.float32]
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -39,5 +40,10 @@ class Fitter(ABC):
 
     def curve(self, peak: Peak, sampling: int, times: NDArray[np.float64]) -> NDArray[np.float64]:
         """One peak's own curve, for plots. Times are in samples."""
-        z = (times - peak.centre) / peak.sigma
-        return peak.amplitude * shapes.curve(self.shape, z, peak.form)
+        if self.by_summit:
+            return peak.amplitude * shapes.curve(
+                shapes.GAUSSIAN, (times - peak.centre) / peak.sigma, 0
+            )
+        response = self.models[sampling].response
+        body = replace(response, departure=response.departure * (1 - response.ringing_share))
+        return peak.amplitude * body.widened(peak.sigma, peak.form, times - peak.centre)

@@ -46,7 +46,9 @@ def relate_channels(sample: Waveforms, peaks: Peaks) -> np.recarray:
     def merit(number: int) -> tuple[int, float]:
         return len(set(pulse[channel == number].tolist())), peaks.amplitude[channel == number].sum()
 
-    ranked = sorted({s.channel for s in sample.samplings if not s.outgoing}, key=merit, reverse=True)
+    ranked = sorted(
+        {s.channel for s in sample.samplings if not s.outgoing}, key=merit, reverse=True
+    )
     sound = np.isinf(peaks.ceiling)
     main = np.flatnonzero(sound & np.isin(channel, ranked[:1]))
     for rank, number in enumerate(ranked[1:], 1):
@@ -55,14 +57,18 @@ def relate_channels(sample: Waveforms, peaks: Peaks) -> np.recarray:
         a, b = main[a], own[b]
         same = np.abs(time_ns[a] - time_ns[b]) < peaks.fwhm[a] * spacing_ns[a]
         a, b, these = a[same], b[same], rows.channel == number
-        rows.rank[these] = rank
-        rows.gain[these] = np.median(peaks.amplitude[a] / peaks.amplitude[b]) if len(a) else np.nan
-        rows.delay_ns[these] = np.median(time_ns[b] - time_ns[a]) if len(a) else 0.0
+        rows["rank"][these] = rank
+        rows["gain"][these] = (
+            np.median(peaks.amplitude[a] / peaks.amplitude[b]) if len(a) else np.nan
+        )
+        rows["delay_ns"][these] = np.median(time_ns[b] - time_ns[a]) if len(a) else 0.0
     return rows
 
 
 @kernel(_nrt=False)
-def assemble(segments: Segments, peaks: Peaks, shift_ns: Any, shift_error_ns: Any, echoes: Any) -> int:
+def assemble(
+    segments: Segments, peaks: Peaks, shift_ns: Any, shift_error_ns: Any, echoes: Any
+) -> int:
     """Fill `echoes` from a block's peaks, less each pulse's shift. Return how many there are."""
     found, k = 0, 0
     for pulse in range(len(segments.offsets) - 1):

@@ -25,6 +25,7 @@ class Model:
     noise: Noise
     response: Response
     least_sigma: float  # in samples
+    height: float = 0.0  # of a typical strong peak, in counts
     measured: bool = True  # False if it is borrowed from another kind
 
 
@@ -86,7 +87,9 @@ def _describe(row: np.record, model: Model) -> None:
     row["scatter"] = math.sqrt(variance + LEAST_SCATTER**2)
 
 
-def _tabulate(row: np.record, response: Response, remove_ringing: bool, tables: list[Floats]) -> None:
+def _tabulate(
+    row: np.record, response: Response, remove_ringing: bool, tables: list[Floats]
+) -> None:
     """Append the response's rows to `tables`, and point `row` at them."""
     share = response.ringing_share
     ringing, skew = response.departure * share * remove_ringing, response.departure * (1 - share)

@@ -30,6 +30,7 @@ class EchoFinder:
     detectors: Detectors
     channels: np.recarray
     references: NDArray[np.bool_]  # for each sampling: whether range runs from its peak
+    usual_shift_ns: float = 0.0  # stands in for an outgoing pulse that can't be timed
 
     @classmethod
     def learn(
@@ -51,9 +52,15 @@ class EchoFinder:
         channels = relate_channels(sample, peaks)
         if not several:
             channels.gain = 1.0
-        wanted = {"anchor": (), "auto": (True,), "outgoing": (True, False)}[settings.range_reference]
+        wanted = {"anchor": (), "auto": (True,), "outgoing": (True, False)}[
+            settings.range_reference
+        ]
         references = np.array([s.outgoing and s.timed in wanted for s in sample.samplings], bool)
-        return cls(fitter, detectors, channels, references)
+        finder = cls(fitter, detectors, channels, references)
+        few = sample.select(slice(None, None, len(sample) // 256 + 1))
+        sizes, shift_ns, _ = finder._outgoing(few, detectors.block(few), False)
+        timed = shift_ns[sizes.amplitude > 0]
+        return replace(finder, usual_shift_ns=float(np.median(timed))) if len(timed) else finder
 
     def find(self, waveforms: Waveforms, outgoing: bool = True, signal: bool = False) -> Echoes:
         """A block's echoes. The outgoing pulses' sizes and the cleaned signal are optional."""
@@ -69,7 +76,11 @@ class EchoFinder:
         )
         rows: Any = np.recarray(len(peaks) + 1, ECHO)
         count = assemble(segments, peaks, shift_ns, shift_error_ns, rows)
-        return Echoes(rows[:count], sizes, block.signal)
+        first_return = _first_of(
+            block, waveforms.segment_offsets, np.array(block.detectors["fitted"])
+        )
+        returning_pulses = int(np.count_nonzero(first_return >= 0))
+        return Echoes(rows[:count], sizes, returning_pulses, block.signal)
 
     def _outgoing(
         self, waveforms: Waveforms, block: Block, sizes_wanted: bool
@@ -80,20 +91,32 @@ class EchoFinder:
         shift_ns, error_ns = np.zeros(pulses), np.zeros(pulses)
         wanted = self.detectors.rows.outgoing & (self.references | sizes_wanted)
         if wanted.any():
-            segments = _first_of(waveforms.segment_offsets, waveforms.sampling, wanted)
-            peaks, _ = fit_strongest(block, segments, UNFITTED if self.fitter.by_summit else self.fitter.shape)
-            _time_outgoing(block, waveforms.start_ns, self.references, peaks, sizes, shift_ns, error_ns)
+            segments = _first_of(block, waveforms.segment_offsets, wanted)
+            peaks, _ = fit_strongest(
+                block, segments, UNFITTED if self.fitter.by_summit else self.fitter.shape
+            )
+            _time_outgoing(
+                block,
+                waveforms.start_ns,
+                self.references,
+                peaks,
+                self.usual_shift_ns,
+                sizes,
+                shift_ns,
+                error_ns,
+            )
         return sizes, shift_ns, error_ns
 
 
 @kernel
-def _first_of(offsets: Any, sampling: Any, wanted: Any) -> NDArray[np.int64]:
-    """Each pulse's first segment of a wanted sampling, or -1."""
+def _first_of(block: Block, offsets: Any, wanted: Any) -> NDArray[np.int64]:
+    """Each pulse's first segment that is of a wanted sampling and not empty, or -1."""
     segments = np.empty(len(offsets) - 1, np.int64)
     for pulse in range(len(segments)):
         segments[pulse] = -1
         for segment in range(offsets[pulse], offsets[pulse + 1]):
-            if wanted[sampling[segment]]:
+            filled = block.sample_offsets[segment + 1] > block.sample_offsets[segment]
+            if filled and wanted[block.sampling[segment]]:
                 segments[pulse] = segment
                 break
     return segments
@@ -101,15 +124,30 @@ def _first_of(offsets: Any, sampling: Any, wanted: Any) -> NDArray[np.int64]:
 
 @kernel(_nrt=False)
 def _time_outgoing(
-    block: Block, start_ns: Any, references: Any, peaks: Any, sizes: Any, shift_ns: Any, error_ns: Any
+    block: Block,
+    start_ns: Any,
+    references: Any,
+    peaks: Any,
+    usual_ns: float,
+    sizes: Any,
+    shift_ns: Any,
+    error_ns: Any,
 ) -> None:
     for pulse in range(len(peaks)):
         peak = peaks[pulse]
+        if peak.segment < 0:
+            continue
+        sampling = block.sampling[peak.segment]
+        if references[sampling]:
+            shift_ns[pulse] = usual_ns
         if peak.amplitude > 0:
-            sampling = block.sampling[peak.segment]
             spacing = block.detectors[sampling].spacing_ns
             size = sizes[pulse]
-            size.amplitude, size.fwhm_ns, size.segment = peak.amplitude, peak.fwhm * spacing, peak.segment
+            size.amplitude, size.fwhm_ns, size.segment = (
+                peak.amplitude,
+                peak.fwhm * spacing,
+                peak.segment,
+            )
             if references[sampling]:
                 shift_ns[pulse] = start_ns[peak.segment] + peak.centre * spacing
                 error_ns[pulse] = 0.0 if math.isnan(peak.error) else peak.error * spacing

@@ -139,7 +139,11 @@ def measure(trace: Trace, peak: Peak, top: int, valley: int, prominence: float) 
     peak.summit = -1 if top == 0 else n if top == n - 1 else summit
     peak.error, peak.ceiling, peak.rung_amplitude, peak.fallback = np.nan, np.inf, 0, False
     raw = trace.raw
-    if raw[top] >= trace.detector.full_scale or raw[top] == raw[min(top + 1, n - 1)] or raw[top] == raw[max(top - 1, 0)]:
+    if (
+        raw[top] >= trace.detector.full_scale
+        or raw[top] == raw[min(top + 1, n - 1)]
+        or raw[top] == raw[max(top - 1, 0)]
+    ):
         _mind_clipping(trace, peak, top)
 
 

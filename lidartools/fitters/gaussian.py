@@ -196,7 +196,9 @@ def _settle(
 @inline
 def _problem(trace: Trace, shape: int, start: int, stop: int, count: int) -> Problem:
     # No echo is narrower than the pulse. That matters only where peaks can trade their widths.
-    least_sigma = trace.detector.least_sigma * (1.0 if count > 1 and shape == shapes.GAUSSIAN else 0.4)
+    least_sigma = trace.detector.least_sigma * (
+        1.0 if count > 1 and shape == shapes.GAUSSIAN else 0.4
+    )
     return Problem(shape, start, stop - start, max(least_sigma, 0.3), trace.noise)
 
 
@@ -224,7 +226,9 @@ def _set_target(trace: Trace, solver: Solver, problem: Problem, peaks: Peaks, co
     ceiling, sound = np.inf, length
     for k in range(count):
         peak = peaks[k]
-        add_response(trace, SKEW, -peak.amplitude, peak.centre - start, peak.sigma, solver.target, length)
+        add_response(
+            trace, SKEW, -peak.amplitude, peak.centre - start, peak.sigma, solver.target, length
+        )
         ceiling = min(ceiling, peak.ceiling)
     if ceiling < np.inf:
         for i in range(length):
@@ -259,7 +263,9 @@ def _most_doubtful(trace: Trace, group: Group, start: int, stop: int, count: int
             merit = 0.0
         for j in range(max(k - 1, 0), min(k + 2, count)):
             other = group.peaks[group.first + j]
-            near = abs(other.centre - peak.centre) < max(detector.sigma, 0.5 * min(peak.sigma, other.sigma))
+            near = abs(other.centre - peak.centre) < max(
+                detector.sigma, 0.5 * min(peak.sigma, other.sigma)
+            )
             if j != k and near and peak.amplitude <= other.amplitude:
                 merit = min(merit, 0.5)
         if not merit >= least:

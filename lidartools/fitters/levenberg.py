@@ -49,13 +49,14 @@ class Problem(NamedTuple):
 def make_solver(longest: int) -> Solver:
     """A solver for windows of up to that many samples."""
     samples, unknowns = longest + 2 * LANES, 4 * MOST_PEAKS
-    return Solver(
+    arrays = [
         *np.zeros((3, samples), np.float32),
         np.empty((unknowns, samples), np.float32),
         np.zeros((unknowns, 2), np.int64),
         *np.zeros((2, unknowns, unknowns)),
         *np.zeros((4, unknowns)),
-    )
+    ]
+    return Solver._make(arrays)
 
 
 @inner
@@ -217,7 +218,12 @@ def _substitute(solver: Solver, unknowns: int) -> float:
 @inline
 def _propose(solver: Solver, problem: Problem, count: int) -> tuple[float, bool]:
     """Fill the trial. Return the step's relative size, and whether a limit cut it."""
-    each, best, step, trial = shapes.parameters(problem.shape), solver.best, solver.step, solver.trial
+    each, best, step, trial = (
+        shapes.parameters(problem.shape),
+        solver.best,
+        solver.step,
+        solver.trial,
+    )
     size = 0.0
     for row in range(0, each * count, each):
         moved = max(abs(step[row + 1]), abs(step[row + 2])) / best[row + 2]

@@ -38,14 +38,18 @@ def gather(waveforms: Waveforms, segments: NDArray[np.int64], places: NDArray[np
     """A row of samples from each segment, at these places in it. NaN is off its ends."""
     starts = waveforms.sample_offsets[segments, None]
     inside = (places >= 0) & (places < waveforms.sample_offsets[segments + 1, None] - starts)
-    return np.where(inside, waveforms.samples[np.where(inside, starts + places, 0)], np.float64("nan"))
+    return np.where(
+        inside, waveforms.samples[np.where(inside, starts + places, 0)], np.float64("nan")
+    )
 
 
 def estimate_noise(waveforms: Waveforms, segments: NDArray[np.int64]) -> Noise:
     """The noise of these segments, none of which is empty."""
     places = np.arange(LOOK_SAMPLES)
     heads = gather(waveforms, segments, places)
-    tails = gather(waveforms, segments, np.diff(waveforms.sample_offsets)[segments, None] - 1 - places)
+    tails = gather(
+        waveforms, segments, np.diff(waveforms.sample_offsets)[segments, None] - 1 - places
+    )
     least = _rounding(np.concatenate([heads, tails]))
     quiet = _quiet_starts(heads, least)
     # A digitiser that zeroes what is below its threshold shows noise only behind an echo.

@@ -14,8 +14,7 @@ from lidartools.fitters import FITTERS
 from lidartools.fitters.base import Fitter
 from lidartools.fitters.detectors import Model
 from lidartools.fitters.first_difference import describe_by_summit, find_peaks
-from lidartools.fitters.trace import FWHM_PER_SIGMA, Block, Peaks, close_trace, open_trace
-from lidartools.fitters.trace import Trace
+from lidartools.fitters.trace import FWHM_PER_SIGMA, Block, Peaks, Trace, close_trace, open_trace
 from lidartools.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -46,9 +45,17 @@ class PlainFitter(Fitter):
             count, noise, level = _prepare(block, segment, own)
             n = int(block.sample_offsets[segment + 1] - block.sample_offsets[segment])
             spacing = float(block.detectors.spacing_ns[block.sampling[segment]])
-            waveform = Waveform(block.work[:n].astype(float), spacing * np.arange(n), spacing, noise, level)
+            waveform = Waveform(
+                block.work[:n].astype(float),
+                spacing * np.arange(n, dtype=float),
+                spacing,
+                noise,
+                level,
+            )
             try:
-                count = _adopt(np.array(sorted(map(tuple, function(waveform))), float), waveform, own, count)
+                count = _adopt(
+                    np.array(sorted(map(tuple, function(waveform))), float), waveform, own, count
+                )
             except Exception as error:
                 _warn(self.name, type(error).__name__)
                 log.debug("the fitter %r failed", self.name, exc_info=True)
@@ -59,13 +66,18 @@ class PlainFitter(Fitter):
 
 @functools.cache
 def _warn(name: str, error: str) -> None:
-    log.warning("the fitter %r raised %s (-v shows where); using first differencing there", name, error)
+    log.warning(
+        "the fitter %r raised %s (-v shows where); using first differencing there", name, error
+    )
 
 
 def _adopt(echoes: NDArray[np.float64], waveform: Waveform, peaks: Peaks, seeds: int) -> int:
     """Replace first differencing's peaks by a plugin's echoes."""
     time_ns, amplitude, fwhm_ns = echoes.reshape(len(echoes), 3).T
-    if not (np.isfinite(echoes).all() and (fwhm_ns > 0).all()) or 2 * len(echoes) > len(waveform.samples) + 1:
+    if (
+        not (np.isfinite(echoes).all() and (fwhm_ns > 0).all())
+        or 2 * len(echoes) > len(waveform.samples) + 1
+    ):
         raise ValueError("echoes must be finite, wider than 0, and at most one in two samples")
     clipped = [(p.centre, p.fwhm, p.ceiling) for p in peaks[:seeds] if p.ceiling < np.inf]
     own = peaks[: len(echoes)]

@@ -68,7 +68,9 @@ class Response:
             np.interp(times, self.times * ratio, values, left=0, right=0)
             for values in (self.departure, self.scatter)
         )
-        return replace(self, sigma=self.sigma * ratio, times=times, departure=departure, scatter=scatter)
+        return replace(
+            self, sigma=self.sigma * ratio, times=times, departure=departure, scatter=scatter
+        )
 
     def with_scatter_of(self, other: "Response | None") -> "Response":
         """This response, taken to vary at least as much as another does."""
@@ -125,7 +127,9 @@ def align(waveforms: Waveforms, peaks: Peaks, baselines: Floats, shape: int) -> 
     residuals = np.empty((len(left), len(times) + STEPS - 1))
     for step in range(STEPS):
         whole, f = np.divmod(centre % 1 + step / STEPS, 1)
-        a, b, c, d = (np.where(whole, left[:, i + 1 : i - 3 or None], left[:, i : i - 4]) for i in range(4))
+        a, b, c, d = (
+            np.where(whole, left[:, i + 1 : i - 3 or None], left[:, i : i - 4]) for i in range(4)
+        )
         # Catmull-Rom interpolation between b and c.
         cubic = c - a + f * (2 * a - 5 * b + 4 * c - d + f * (3 * (b - c) + d - a))
         residuals[:, step::STEPS] = b + 0.5 * f * cubic
@@ -139,7 +143,9 @@ def average(examples: Examples, shape: int, noise: float, source: str) -> Respon
     rank = np.arange(len(ordered))[:, None]
     middle = (rank >= known // 4) & (rank < known - known // 4)
     departure = np.where(middle, ordered, 0).sum(axis=0) / np.maximum(middle.sum(axis=0), 1)
-    low, high = (np.take_along_axis(ordered, (q * known).astype(int)[None], 0)[0] for q in (0.16, 0.84))
+    low, high = (
+        np.take_along_axis(ordered, (q * known).astype(int)[None], 0)[0] for q in (0.16, 0.84)
+    )
     spread = np.nan_to_num(high - low) / 2
 
     by_noise = noise / float(np.median(peaks.amplitude))
@@ -149,10 +155,21 @@ def average(examples: Examples, shape: int, noise: float, source: str) -> Respon
     sigma = float(np.median(peaks.sigma))
     score = _smooth((departure / error) ** 2 * covered, 2 * sigma * STEPS)
     departure *= covered * np.clip((score - 3) / 3, 0, 1)
-    excess = _smooth(spread**2 - by_noise**2 * (1 + 3 / np.sqrt(np.maximum(known, 1))), sigma * STEPS)
+    excess = _smooth(
+        spread**2 - by_noise**2 * (1 + 3 / np.sqrt(np.maximum(known, 1))), sigma * STEPS
+    )
     scatter = np.sqrt(np.maximum(excess, 0) + (departure != 0) * error**2) * covered
     form = float(np.median(peaks.form))
-    return Response(source, shape, sigma, form, examples.times, departure, scatter, float(np.median(error[covered])))
+    return Response(
+        source,
+        shape,
+        sigma,
+        form,
+        examples.times,
+        departure,
+        scatter,
+        float(np.median(error[covered])),
+    )
 
 
 def _smooth(values: Floats, reach: float) -> Floats:

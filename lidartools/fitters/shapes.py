@@ -79,7 +79,9 @@ def describe(shape: int, peak: Peak) -> None:
     peak.area = area * peak.amplitude * peak.sigma
 
 
-def curve(shape: int, z: NDArray[np.float64], form: float | NDArray[np.float64]) -> NDArray[np.float64]:
+def curve(
+    shape: int, z: NDArray[np.float64], form: float | NDArray[np.float64]
+) -> NDArray[np.float64]:
     """A shape's values, with NumPy."""
     if shape == GENERALIZED:
         return np.exp(-0.5 * np.abs(z) ** form)

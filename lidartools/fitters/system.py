@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from lidartools.fitters import shapes
+from lidartools.errors import UsageError
 from lidartools.fitters.detectors import Detectors, Model
 from lidartools.fitters.gaussian import Gaussian
 from lidartools.fitters.noise import Noise, estimate_noise
@@ -67,7 +67,9 @@ def _usual_sigma(sampling: Sampling) -> float:
     return float(np.clip(fwhm / FWHM_PER_SIGMA, 0.5, 50))
 
 
-def _examine(sample: Waveforms, segments: NDArray[np.int64], shape: int, noise: Noise | None = None) -> _Evidence:
+def _examine(
+    sample: Waveforms, segments: NDArray[np.int64], shape: int, noise: Noise | None = None
+) -> _Evidence:
     sampling, count = sample.samplings[sample.sampling[segments[0]]], len(segments)
     segments = segments[:: -(-count // MOST_SEGMENTS)]
     noise = noise or estimate_noise(sample, segments)
@@ -88,12 +90,18 @@ def _examine(sample: Waveforms, segments: NDArray[np.int64], shape: int, noise: 
     return evidence
 
 
-def _model(own: _Evidence, seen: Sequence[_Evidence], shape: int, given: tuple[Floats, Floats] | None) -> Model:
+def _model(
+    own: _Evidence, seen: Sequence[_Evidence], shape: int, given: tuple[Floats, Floats] | None
+) -> Model:
     sampling = own.sampling
     # The outgoing pulses that went with these returns: sampled alike, by the same digitiser.
     emitted = max(
         (e for e in seen if e.sampling.outgoing and e.response),
-        key=lambda e: (e.sampling.spacing_ns == sampling.spacing_ns, e.sampling.bits == sampling.bits, e.segments),
+        key=lambda e: (
+            e.sampling.spacing_ns == sampling.spacing_ns,
+            e.sampling.bits == sampling.bits,
+            e.segments,
+        ),
         default=None,
     )
     if emitted and emitted.response:
@@ -109,7 +117,8 @@ def _model(own: _Evidence, seen: Sequence[_Evidence], shape: int, given: tuple[F
         response = pulse
     else:
         response = _choose(own.response, own.examples, pulse, emitted is not None)
-    return Model(own.noise, response, 0.9 * float(np.fmin(response.sigma, own.sigma)))
+    height = float(np.median(own.examples.peaks.amplitude)) if own.examples else 0.0
+    return Model(own.noise, response, 0.9 * float(np.fmin(response.sigma, own.sigma)), height)
 
 
 def _choose(returns: Response, examples: Examples, pulse: Response, recorded: bool) -> Response:
@@ -131,8 +140,12 @@ def _surfaces(returns: Response, pulse: Response, recorded: bool) -> Peaks | Non
     times = np.arange(returns.times[0], returns.times[-1])
     values = returns.at(times)
     tolerance = MATCH + 3 * returns.error + 3 * pulse.error
-    exact = replace(pulse if recorded else Response.ideal(pulse.shape, 0.7 * returns.sigma), error=0.0)
-    model = Model(Noise(0.0, tolerance / 4), replace(exact, scatter=0 * exact.scatter), 0.9 * exact.sigma)
+    exact = replace(
+        pulse if recorded else Response.ideal(pulse.shape, 0.7 * returns.sigma), error=0.0
+    )
+    model = Model(
+        Noise(0.0, tolerance / 4), replace(exact, scatter=0 * exact.scatter), 0.9 * exact.sigma
+    )
     waveform = lone_segment(Sampling(bits=0), values)
     fitter = Gaussian([model], Settings())
     fitter.shape = pulse.shape
@@ -140,11 +153,15 @@ def _surfaces(returns: Response, pulse: Response, recorded: bool) -> Peaks | Non
     peaks.centre += times[0]
     if not 0 < len(peaks) <= 4:
         return None
-    left = values - sum(p.amplitude * exact.widened(p.sigma, p.form, times - p.centre) for p in peaks)
+    left = values - sum(
+        p.amplitude * exact.widened(p.sigma, p.form, times - p.centre) for p in peaks
+    )
     main = peaks[peaks.amplitude.argmax()]
     # A skewed pulse is also a sum of peaks, but of unlike ones; a tail is one of very wide ones.
     widths = peaks.sigma / main.sigma
-    alike = np.where(np.abs(peaks.centre - main.centre) < 4 * main.sigma, np.abs(widths - 1) < 0.2, widths < 2.5)
+    alike = np.where(
+        np.abs(peaks.centre - main.centre) < 4 * main.sigma, np.abs(widths - 1) < 0.2, widths < 2.5
+    )
     narrower = main.sigma < 0.98 * exact.sigma
     return peaks if np.abs(left).max() < tolerance and alike.all() and not narrower else None
 
@@ -165,15 +182,22 @@ def _rings(examples: Examples, delay: float) -> bool:
 def _from_curve(times_ns: Floats, values: Floats, sampling: Sampling, shape: int) -> Response:
     """A response from a curve that rises from 0, at any even spacing."""
     spacing_ns = float(np.diff(times_ns).mean())
-    waveform = lone_segment(Sampling(spacing_ns=spacing_ns, bits=0), np.pad(values / values.max(), 8))
+    waveform = lone_segment(
+        Sampling(spacing_ns=spacing_ns, bits=0), np.pad(values / values.max(), 8)
+    )
     found = _examine(waveform, np.zeros(1, np.int64), shape, Noise(0.0, 1e-5)).response
     if found is None:
-        raise ValueError("is not one peak with a tail under a quarter of its height")
+        raise UsageError(
+            "the response must be one peak, with no other above a quarter of its height"
+        )
     return replace(found.resampled(spacing_ns / sampling.spacing_ns), source="the given file")
 
 
 def _borrow(
-    sampling: Sampling, seen: dict[tuple[object, ...], _Evidence], models: dict[tuple[object, ...], Model], shape: int
+    sampling: Sampling,
+    seen: dict[tuple[object, ...], _Evidence],
+    models: dict[tuple[object, ...], Model],
+    shape: int,
 ) -> Model:
     """A model for a sampling that the sample lacks. Its segments measure their own noise."""
     alike = [kind for kind in seen if kind[:2] == _kind(sampling)[:2]]

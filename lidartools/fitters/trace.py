@@ -210,7 +210,13 @@ def restore_ringing(trace: Trace, peak: Peak) -> None:
         amplitude, centre, sigma = peak.rung_amplitude, peak.rung_centre, peak.rung_sigma
         n = len(trace.raw)
         add_response(
-            trace, RINGING, np.float64(amplitude), np.float64(centre), np.float64(sigma), trace.signal, n
+            trace,
+            RINGING,
+            np.float64(amplitude),
+            np.float64(centre),
+            np.float64(sigma),
+            trace.signal,
+            n,
         )
         peak.rung_amplitude = 0
 

@@ -1,0 +1,1 @@
+"""What is derived from echoes: positions, radiometry and energy metrics."""
