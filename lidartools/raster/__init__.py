@@ -1,0 +1,1 @@
+"""Echoes to rasters: the grid, the tile store, the statistics and the writers."""
