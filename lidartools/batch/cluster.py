@@ -1,0 +1,159 @@
+"""`Cluster`: the map and reduce steps on Dask, over a shared file system.
+
+Workers read the flight and write echoes to the scratch folder. Only the index of those echoes,
+and finished pixels, reach this process.
+"""
+
+import contextlib
+import functools
+import itertools
+import logging
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lidartools import __version__, formats
+from lidartools.batch.extract import Counts
+from lidartools.batch.steps import Block, Images, Mapped, MapStep, Result, Results, reduce_step
+from lidartools.batch.campaign import NoEngine
+from lidartools.errors import FileError, LidarToolsError, UsageError
+from lidartools.flight import Flight
+from lidartools.raster.products import Product
+from lidartools.raster.tiles import Shelves
+from lidartools.settings import Settings
+
+log = logging.getLogger(__name__)
+
+# A task costs the scheduler and the client a few milliseconds, so each should last much longer.
+_PULSES_A_TASK = 2**18
+_IMAGES_A_TASK = 24
+_MOST_REDUCE_TASKS = 16  # whose results, 6 MB each, may be waiting in this process
+_CONNECT_SECONDS = 30
+
+
+class Cluster:
+    """The engine of a Dask scheduler, given by its address or its scheduler file."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.address = settings, str(settings.scheduler)
+        try:
+            from distributed import Client
+        except ImportError:
+            raise UsageError("--scheduler needs Dask: pip install 'lidartools[cluster]'") from None
+        is_file = ":" not in self.address or Path(self.address).is_file()
+        if is_file and not Path(self.address).is_file():
+            raise NoEngine(f"{self.address}: is neither a scheduler file nor a host:port address")
+        where = {"scheduler_file" if is_file else "address": self.address}
+        try:
+            self.client = Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
+            raise NoEngine(f"{self.address}: no Dask scheduler answers ({error})") from None
+
+    def shelves(self, scratch: Path) -> Shelves:
+        return Shelves(scratch, memory=0)
+
+    def map(self, step: MapStep, flight: Flight, shelves: Shelves) -> Results[Mapped]:
+        ranges, slots = flight.ranges(self.settings.block_size), self._slots()
+        size = self.settings.block_size or flight.block_pulses
+        each = max(1, min(_PULSES_A_TASK // size, len(ranges) // (4 * slots)))
+        # Workers have their own current folders.
+        response = self.settings.response and os.path.abspath(self.settings.response)  # noqa: PTH100
+        settings = replace(self.settings, response=response)
+        task = functools.partial(
+            _map_task, __version__, flight.path.absolute(), settings, step, shelves.folder
+        )
+        yield from self._ordered(task, _runs(ranges, each), 4 * slots)
+
+    def reduce(self, blocks: Iterable[Block], products: Sequence[Product]) -> Results[Images]:
+        task = functools.partial(_reduce_task, products)
+        runs = _runs(blocks, max(1, _IMAGES_A_TASK // len(products)))
+        ahead = min(2 * self._slots(), _MOST_REDUCE_TASKS)
+        with contextlib.closing(self._ordered(task, runs, ahead)) as results:
+            yield from itertools.chain.from_iterable(results)
+
+    def close(self) -> None:
+        self.client.close()
+
+    def _slots(self) -> int:
+        """How many tasks can run at once. A queue may start workers only once there are tasks."""
+        with self._translated():
+            slots = sum(self.client.nthreads().values())
+        if not slots:
+            log.info("%s: waiting for workers", self.address)
+        return max(slots, 1)
+
+    def _ordered(
+        self, function: Callable[[Any], Result], tasks: Iterable[Any], ahead: int
+    ) -> Results[Result]:
+        """Each task's result, in order. Dask runs again whatever a dead worker held."""
+        pending: deque[Any] = deque()
+        try:
+            with self._translated():
+                for number, task in enumerate(tasks):
+                    # Bound, so that Dask doesn't search the task's lists and tuples for keys.
+                    call = functools.partial(function, task)
+                    pending.append(self.client.submit(call, pure=False, priority=-number))
+                    if len(pending) > ahead:
+                        yield pending.popleft().result()
+                while pending:
+                    yield pending.popleft().result()
+        finally:
+            with contextlib.suppress(Exception):
+                for future in pending:
+                    future.release()
+
+    @contextlib.contextmanager
+    def _translated(self) -> Iterator[None]:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker
+
+        try:
+            yield
+        except KilledWorker:
+            cause = "one task's workers keep dying; they may need more memory"
+            raise LidarToolsError(f"{self.address}: {cause}") from None
+        except (CancelledError, OSError, RuntimeError) as error:
+            if self.client.status == "running" and not isinstance(error, CancelledError):
+                raise
+            raise NoEngine(f"{self.address}: the scheduler was lost ({error!r})") from None
+
+
+def _runs(items: Iterable[Result], size: int) -> Iterator[list[Result]]:
+    remaining = iter(items)
+    while run := list(itertools.islice(remaining, size)):
+        yield run
+
+
+def _map_task(
+    version: str,
+    path: Path,
+    settings: Settings,
+    step: MapStep,
+    scratch: Path,
+    ranges: list[tuple[int, int]],
+) -> Mapped:
+    """Runs on a worker."""
+    if version != __version__:
+        raise NoEngine(f"a worker has lidartools {__version__}, but this run has {version}")
+    if not scratch.is_dir():
+        raise FileError(scratch, "is not seen by a worker; --scratch must name a shared folder")
+    shelves = Shelves(scratch, memory=0)
+    with formats.open(path, settings) as flight:
+        parts = [step(flight, pulses, shelves) for pulses in ranges]
+    return Mapped(
+        np.concatenate([part.pieces for part in parts]),
+        sum((part.counts for part in parts), Counts()),
+        sum(part.span for part in parts),
+        sum(part.unplaced for part in parts),
+    )
+
+
+def _reduce_task(products: Sequence[Product], blocks: list[Block]) -> list[Images]:
+    """Runs on a worker."""
+    return [reduce_step(block, products) for block in blocks]

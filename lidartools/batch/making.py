@@ -1,0 +1,196 @@
+"""Making one job's rasters: prepare, map, reduce and write. Nothing here gets a final name."""
+
+import contextlib
+import json
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from lidartools import __version__
+from lidartools.batch.ledger import NO_ECHOES, UNAVAILABLE
+from lidartools.batch.mapping import Source
+from lidartools.batch.plan import Job
+from lidartools.batch.report import FAILED, explained, recording
+from lidartools.batch.steps import Engine, Images
+from lidartools.batch.workspace import Workspace
+from lidartools.batch.writing import Target, write_rasters
+from lidartools.errors import LidarToolsError, UsageError
+from lidartools.parallel import default_threads
+from lidartools.progress import progress
+from lidartools.properties.catalogue import unit_of
+from lidartools.raster.grid import Window, why_too_large
+from lidartools.raster.products import Product, unit_after
+from lidartools.raster.tiles import Tiles
+from lidartools.raster.writers import WRITERS, Layout
+
+log = logging.getLogger(__name__)
+
+# Each pass over the tiles writes this many rasters, which bounds open files and memory.
+RASTERS_AT_ONCE = 18
+
+
+@dataclass
+class Made:
+    """A job's result, by final path."""
+
+    files: dict[Path, Path] = field(default_factory=dict)  # where each is for now
+    omitted: dict[Path, str] = field(default_factory=dict)  # why each has no file
+
+
+def make(
+    job: Job, sources: list[Source], products: Sequence[Product], engine: Engine, space: Workspace
+) -> Made | None:
+    """Write these products in the work folder. Gives None if a flight's failure forbids it."""
+    wanted = tuple(dict.fromkeys(product.property for product in products))
+    if not (sources := _each(job, sources, "prepare", lambda source: source.prepare(wanted))):
+        return None
+    _check_one_system(job, sources)
+    unavailable = _unavailable(sources, products)
+    properties = tuple(name for name in wanted if name not in unavailable)
+    made = Made(omitted={job.path_of(p): UNAVAILABLE for p in products if p.property in unavailable})
+    if not (products := [product for product in products if product.property in properties]):
+        return made
+
+    shelves = engine.shelves(space.scratch)
+    if not (sources := _each(job, sources, "map", lambda s: s.map(engine, properties, shelves))):
+        return None
+    if not any(source.pieces for source in sources):
+        made.omitted |= {job.path_of(product): NO_ECHOES for product in products}
+        return made
+    pieces = np.concatenate([each for source in sources for each in source.pieces])
+    for source in sources:
+        source.pieces.clear()
+    with recording([source.report for source in sources], "reduce"):
+        tiles = Tiles(pieces, properties, shelves.folder, shelves.held)
+        made.files = _reduce(job, sources, sorted(products), tiles, engine, space.work)
+    return made
+
+
+def _each(
+    job: Job, sources: list[Source], stage: str, action: Callable[[Source], None]
+) -> list[Source]:
+    """Take flights through a stage. Gives those with which the job may go on."""
+    for source in sources:
+        try:
+            with recording([source.report], stage):
+                action(source)
+        except UsageError:
+            raise
+        except Exception as error:
+            source.report.fail(explained(source.changed() or error, str(source.path)))
+            if stage == "map" and not job.settings.salvage:
+                break
+        finally:
+            if len(sources) > 1:
+                source.close()  # a mosaic has more flights than a process may have files open
+    sound = [source for source in sources if source.report.status != FAILED]
+    if len(sound) == len(sources) or job.settings.salvage:
+        return sound
+    if sound:
+        log.error("%s is not written, since an input failed; --salvage uses the rest", job.title)
+    return []
+
+
+def _check_one_system(job: Job, sources: list[Source]) -> None:
+    first = sources[0]
+    for other in sources[1:]:
+        frames = first.extractor.frame, other.extractor.frame
+        if len({(frame.crs, frame.z_unit) for frame in frames}) == 1:
+            continue
+        one, two = (f"{(f.crs or 'an unknown system')[:60]} (z in {f.z_unit})" for f in frames)
+        advice = "" if all(frame.crs for frame in frames) else "state the unknown with --crs, or "
+        raise LidarToolsError(
+            f"{job.title}: {first.path} is in {one}, but {other.path} in {two}; "
+            f"{advice}choose one system with --to-crs"
+        )
+
+
+def _unavailable(sources: list[Source], products: Sequence[Product]) -> set[str]:
+    """The optional properties that some flight can't give, with a warning for each."""
+    found = {name: source for source in reversed(sources) for name in source.unavailable}
+    for name, source in found.items():
+        rasters = sum(product.property == name for product in products)
+        reason = source.unavailable[name]
+        text = f"{source.path}: {rasters} {name} rasters are left out: {reason}"
+        source.report.warnings.append(text)
+        log.warning("%s", text)
+    return set(found)
+
+
+def _reduce(
+    job: Job,
+    sources: list[Source],
+    products: list[Product],
+    tiles: Tiles,
+    engine: Engine,
+    work: Path,
+) -> dict[Path, Path]:
+    grid = job.area.window or tiles.extent()
+    if reason := why_too_large(grid):
+        raise LidarToolsError(f"{job.title}: {reason}")
+    targets = [
+        Target(job.path_of(product), work / f"{i}.part", _layout(job, sources, grid, product))
+        for i, product in enumerate(products)
+    ]
+    kind, threads = WRITERS.load(job.settings.format), job.settings.threads or default_threads()
+    passes = range(0, len(products), RASTERS_AT_ONCE)
+    with progress(grid.height * len(passes), job.stem, "rows") as advance:
+        for start in passes:
+            some = slice(start, start + RASTERS_AT_ONCE)
+            with contextlib.closing(engine.reduce(tiles.blocks(grid), products[some])) as blocks:
+                write_rasters(kind, targets[some], grid, _shown(blocks, grid, advance), threads)
+    return {target.final: target.partial for target in targets}
+
+
+def _shown(
+    blocks: Iterable[Images], grid: Window, advance: Callable[[int], object]
+) -> Iterator[Images]:
+    reached = grid.top
+    for window, images in blocks:
+        yield window, images
+        advance(window.bottom - reached)
+        reached = window.bottom
+
+
+def _layout(job: Job, sources: list[Source], grid: Window, product: Product) -> Layout:
+    frame = sources[0].extractor.frame
+    unit = unit_after(product.statistic, unit_of(product.property, frame.z_unit))
+    return Layout(
+        grid.width,
+        grid.height,
+        job.area.lattice.transform(grid),
+        frame.crs,
+        job.order.nodata,
+        "_".join(product),
+        unit,
+        {**_tags(job, sources), "product": str(product), "unit": unit or "1"},
+    )
+
+
+def _tags(job: Job, sources: list[Source]) -> dict[str, str]:
+    """Where a raster came from. Nothing here differs between two runs that give the same pixels."""
+    stated: dict[str, dict[str, None]] = {}
+    for source in sources:
+        for key, value in source.tags.items():
+            stated.setdefault(key, {})[value] = None
+    tags = {key: "; ".join(values) for key, values in stated.items()}
+    tags |= {
+        "TIFFTAG_SOFTWARE": f"lidartools {__version__}",
+        "lidartools_version": __version__,
+        "settings": json.dumps(job.shaping_settings()),
+        "inputs": _names(source.path for source in sources),
+        "pulses_left_out": str(sum(source.report.counts["pulses_left_out"] for source in sources)),
+    }
+    if len(sources) < len(job.flights):
+        used = {source.path for source in sources}
+        tags["inputs_left_out"] = _names(path for path in job.flights if path not in used)
+    return tags
+
+
+def _names(paths: Iterable[Path]) -> str:
+    """File names as a JSON list, in which bytes that are not text are escaped."""
+    text = json.dumps([path.name for path in paths], ensure_ascii=False)
+    return text.encode(errors="backslashreplace").decode()

@@ -1,0 +1,128 @@
+"""What a run did: for the caller, for the summary, and for `--report`."""
+
+import contextlib
+import dataclasses
+import json
+import logging
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from lidartools import __version__
+from lidartools.errors import LidarToolsError
+from lidartools.files import StrPath, written_whole
+
+log = logging.getLogger(__name__)
+
+DONE, SKIPPED, BUSY, FAILED, UNFINISHED = "done", "skipped", "busy", "failed", "unfinished"
+_COUNTS = ("pulses", "pulses_left_out", "returning_pulses", "echoes", "fallbacks")
+
+
+@dataclass
+class InputReport:
+    """What became of one input.
+
+    `status` is done, skipped (it is up to date), busy (another run is doing it), failed, or
+    unfinished (the run was stopped, or its mosaic failed for another input's fault).
+    """
+
+    input: str
+    status: str = UNFINISHED
+    counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_COUNTS, 0))
+    timings: dict[str, float] = field(default_factory=dict)  # seconds
+    outputs: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    error: str | None = None
+
+    def fail(self, error: object) -> None:
+        """Record and show an error."""
+        self.status, self.error = FAILED, str(error)
+        log.error("%s", error)
+
+
+@dataclass
+class Report:
+    """What became of each input of a run."""
+
+    inputs: list[InputReport] = field(default_factory=list)
+    rasters_written: int = 0
+    seconds: float = 0.0
+
+    @property
+    def failed(self) -> list[InputReport]:
+        """The inputs that failed."""
+        return [each for each in self.inputs if each.status == FAILED]
+
+    @property
+    def outputs(self) -> list[str]:
+        """The run's rasters, whether written now or already up to date."""
+        return list(dict.fromkeys(path for each in self.inputs for path in each.outputs))
+
+
+@contextlib.contextmanager
+def recording(reports: Sequence[InputReport], stage: str, warnings: bool = True) -> Iterator[None]:
+    """Note a stage's time and warnings in these reports."""
+
+    class Keeper(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            for report in reports if warnings and record.levelno == logging.WARNING else ():
+                report.warnings.append(record.getMessage())
+            # A library user who has set up no logging would have seen this, but for this handler.
+            if unheard and logging.lastResort:
+                logging.lastResort.handle(record)
+
+    ours, keeper, start = logging.getLogger("lidartools"), Keeper(logging.WARNING), time.monotonic()
+    unheard = not ours.hasHandlers()
+    ours.addHandler(keeper)
+    try:
+        yield
+    finally:
+        ours.removeHandler(keeper)
+        for report in reports:
+            report.timings[stage] = round(time.monotonic() - start, 3)
+
+
+def explained(error: Exception, subject: str) -> str:
+    """An error as one line that names a file. Even a fault of ours must not stop a campaign."""
+    if isinstance(error, LidarToolsError):
+        return str(error)
+    log.debug("%s", subject, exc_info=error)
+    if isinstance(error, OSError | MemoryError):
+        return f"{subject}: {str(error) or 'out of memory'}"
+    return f"{subject}: unexpected {error!r}; -v shows where"
+
+
+def counted(number: int, noun: str) -> str:
+    """As "1 echo" or "2,368 echoes"."""
+    return f"{number:,} {noun}" + ("" if number == 1 else "es" if noun == "echo" else "s")
+
+
+def summary(reports: Sequence[InputReport], rasters: int, seconds: float) -> str:
+    """Pulses, echoes, fallbacks, rasters and time."""
+    total = {name: sum(report.counts[name] for report in reports) for name in _COUNTS}
+    left_out = f" ({total['pulses_left_out']:,} more left out)" if total["pulses_left_out"] else ""
+    return (
+        f"{counted(total['pulses'], 'pulse')}{left_out}, {counted(total['echoes'], 'echo')}, "
+        f"{counted(total['fallbacks'], 'fallback')}, {counted(rasters, 'raster')}, {seconds:.1f} s"
+    )
+
+
+def log_ending(report: Report) -> None:
+    """Sum up a run of several inputs. One of a single input has said all there is."""
+    if len(report.inputs) < 2:
+        return
+    statuses = Counter(each.status for each in report.inputs)
+    tally = ", ".join(f"{number} {status}" for status, number in statuses.items())
+    totals = summary(report.inputs, report.rasters_written, report.seconds)
+    log.info("%d inputs (%s): %s", len(report.inputs), tally, totals)
+    if report.failed:
+        names = ", ".join(each.input for each in report.failed)
+        log.error("%d of %d inputs failed: %s", len(report.failed), len(report.inputs), names)
+
+
+def write_report(report: Report, path: StrPath) -> None:
+    """Write a report as JSON."""
+    facts = {"version": __version__, **dataclasses.asdict(report)}
+    with written_whole(path) as partial:
+        partial.write_text(json.dumps(facts, indent=2) + "\n")

@@ -1,0 +1,59 @@
+"""`lidartools rasterize`."""
+
+import sys
+
+import click
+
+from lidartools.cli.common import FITTING, PLACING, settings_options, subcommand
+from lidartools.errors import FileError, UsageError
+from lidartools.settings import Settings
+
+_RASTERS = ("products", "resolution", "bounds", "like", "mosaic", "format")
+_RUNNING = ("threads", "block_size", "memory", "scratch", "scheduler", "report", "overwrite")
+
+
+@subcommand
+@click.argument("inputs", nargs=-1, metavar="INPUT...")
+@click.option("-o", "--output", required=True, metavar="DIR", help="Where the rasters go.")
+@click.option(
+    "--inputs-from",
+    "lists",
+    multiple=True,
+    metavar="FILE",
+    help="A list of inputs, one a line. May repeat.",
+)
+@settings_options(*_RASTERS, *PLACING, *FITTING, "salvage", *_RUNNING)
+def command(
+    inputs: tuple[str, ...], output: str, lists: tuple[str, ...], settings: Settings
+) -> None:
+    """Make GeoTIFFs from flights, skipping those that are up to date.
+
+    An INPUT is a flight, a folder to search for flights, or - for a list of them on stdin.
+    Each product is written to DIR/<input>_<property>_<returns>_<statistic>.tif.
+
+    \b
+    properties: elevation, amplitude, width, rise_time, fall_time, energy,
+                backscatter, cross_section, echo, echoes, complexity, rhNN,
+                height_at_energy_NN, energy_at_height_NN
+    returns:    first, last, all
+    statistics: min, max, mean, std, skew, kurtosis, count, median, pNN
+
+    \b
+    Examples:
+      lidartools rasterize line.pls -o out -p elevation,width:first,last:mean,p95
+      lidartools rasterize survey/ -o out --mosaic survey -r 5 --report run.json
+    """
+    from lidartools.batch.inputs import read_list
+    from lidartools.jobs.rasterize import rasterize
+
+    if not inputs and not lists:
+        raise UsageError("name a flight or a folder, or give a list of them with --inputs-from")
+    if not output:
+        raise UsageError("--output must name a folder")
+    paths = [path for given in inputs for path in (read_list(given) if given == "-" else [given])]
+    try:
+        paths += [path for source in lists for path in read_list(source)]
+    except FileError as error:
+        raise UsageError(str(error)) from None
+    if rasterize(paths, output, settings).failed:
+        sys.exit(1)

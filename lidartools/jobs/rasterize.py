@@ -1,0 +1,28 @@
+"""Flights to rasters: the main job."""
+
+import os
+from collections.abc import Iterable
+
+from lidartools.batch import campaign
+from lidartools.batch.plan import Order
+from lidartools.batch.report import Report
+from lidartools.files import StrPath
+from lidartools.settings import Settings
+
+
+def rasterize(
+    inputs: StrPath | Iterable[StrPath], output: StrPath, settings: Settings | None = None
+) -> Report:
+    """Write each product of each flight, or of their mosaic, into the folder `output`.
+
+    `inputs` are flights, or folders to search for flights. What is up to date is skipped. A bad
+    input is logged and does not stop the others, so look at the report's `failed`. Wrong
+    settings, or an output folder that can't be made, raise `LidarToolsError`.
+
+    >>> report = rasterize("line.pls", "out", Settings(products=["elevation:all:p50"]))
+    >>> report.outputs
+    ['out/line_elevation_all_p50.tif']
+    """
+    settings = settings or Settings()
+    paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    return campaign.run(paths, output, settings, Order.of(settings))
