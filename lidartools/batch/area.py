@@ -42,7 +42,7 @@ def _north_up(settings: Settings) -> Area:
 
 
 def _like(path: str, settings: Settings) -> Area:
-    from lidartools.raster.reading import open_raster
+    from lidartools.raster.existing import open_raster
 
     if settings.bounds or settings.resolution:
         raise UsageError("--like sets the grid, so it can't go with --bounds or --resolution")

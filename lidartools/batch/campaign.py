@@ -23,6 +23,7 @@ from lidartools.batch.report import (
     FAILED,
     SKIPPED,
     InputReport,
+    NoEngine,
     Report,
     explained,
     log_ending,
@@ -39,10 +40,6 @@ if TYPE_CHECKING:
     from lidartools.batch.steps import Engine
 
 log = logging.getLogger(__name__)
-
-
-class NoEngine(LidarToolsError):
-    """The cluster can't be used, which no further job would change."""
 
 
 def run(inputs: Iterable[StrPath], output: StrPath, settings: Settings, order: Order) -> Report:

@@ -154,7 +154,7 @@ class Ledger:
 
 def _bears_our_tag(path: Path) -> bool:
     """Whether a raster that has lost its ledger says that we wrote it."""
-    from lidartools.raster.reading import open_raster
+    from lidartools.raster.existing import open_raster
 
     with contextlib.suppress(FileError), open_raster(path) as raster:
         return "lidartools_version" in raster.tags()

@@ -19,6 +19,10 @@ DONE, SKIPPED, BUSY, FAILED, UNFINISHED = "done", "skipped", "busy", "failed", "
 _COUNTS = ("pulses", "pulses_left_out", "returning_pulses", "echoes", "fallbacks")
 
 
+class NoEngine(LidarToolsError):
+    """The cluster can't be used, which no further job would change."""
+
+
 @dataclass
 class InputReport:
     """What became of one input.

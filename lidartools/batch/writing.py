@@ -52,10 +52,9 @@ class _Lane:
                 writer.write(row, column, pixels)
 
     def finish(self) -> None:
-        # Last in, first out: each of rasterio's open datasets restores its thread's earlier state.
-        for target in reversed(self.targets):
+        for target in self.targets:
             with blame(target.final):
-                self.writers.pop().close()
+                self.writers.pop(0).close()
                 with target.partial.open("rb") as file:
                     os.fsync(file.fileno())
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import rasterio
+from rasterio.abc import FileContainer
 from rasterio.windows import Window
 
 from lidartools.raster.writers import Layout
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 STORAGE = {"compress": "deflate", "sparse_ok": True, "bigtiff": "if_safer"}
 
 
-class Disk:
+class Disk(FileContainer):
     """Opens files for GDAL, and remembers their first failure.
 
     Left alone, GDAL only logs a write that fails as it closes a file, and calls the file done.
@@ -30,14 +31,36 @@ class Disk:
         self.path = path
         self.error: OSError | None = None
 
-    def open(self, name: str, mode: str = "rb") -> io.FileIO:
+    def _file(self, name: str) -> Path:
         """GDAL's "raster" is our path, whatever its encoding, and "raster.x" lies beside it."""
         stem, dot, ending = Path(name).name.partition(".")
         if stem != "raster":
             raise FileNotFoundError(name)
+        return Path(f"{self.path}{dot}{ending}")
+
+    def open(self, path: str, mode: str = "rb", **options: Any) -> io.FileIO:
         with self.watching() if "w" in mode else contextlib.nullcontext():
-            return _File(self, f"{self.path}{dot}{ending}", mode)
-        raise FileNotFoundError(name)
+            return _File(self, self._file(path), mode)
+        raise FileNotFoundError(path)
+
+    def isfile(self, path: str) -> bool:
+        return Path(path).name.partition(".")[0] == "raster" and self._file(path).is_file()
+
+    def isdir(self, path: str) -> bool:
+        return False
+
+    def ls(self, path: str) -> list[str]:
+        return []
+
+    def mtime(self, path: str) -> int:
+        return 0
+
+    def size(self, path: str) -> int:
+        return self._file(path).stat().st_size if self.isfile(path) else 0
+
+    def rm(self, path: str) -> None:
+        with self.watching():
+            self._file(path).unlink(missing_ok=True)
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
@@ -58,7 +81,7 @@ class Disk:
 
 
 class _File(io.FileIO):
-    def __init__(self, disk: Disk, path: str, mode: str) -> None:
+    def __init__(self, disk: Disk, path: Path, mode: str) -> None:
         self.disk = disk
         super().__init__(path, mode)
 
@@ -91,7 +114,7 @@ class GeoTiff:
             self.dataset = rasterio.open(
                 "raster",
                 "w",
-                opener=self.disk.open,
+                opener=self.disk,
                 driver="GTiff",
                 width=layout.width,
                 height=layout.height,
