@@ -1,0 +1,73 @@
+"""What can be tested of configs/ without cron or SLURM."""
+
+import functools
+import json
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import dask_jobqueue
+from dask_jobqueue.local import LocalCluster
+
+from lidartools import Settings
+from tests.binning import contents
+from tests.flights import make_flight
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+BIN = Path(sys.executable).parent
+LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
+
+def test_paper_toml_holds_the_papers_settings():
+    paper = Settings(position="trigger", noise=6.25, ringing="keep", range_reference="anchor")
+    assert Settings.from_toml(CONFIGS / "paper.toml") == paper
+
+
+def test_the_crontab_line_runs_silently_in_sh(tmp_path):
+    make_flight(tmp_path / "flights" / "a.pls")
+    command = (CONFIGS / "crontab").read_text().splitlines()[-1].split(maxsplit=5)[5]
+    assert "%" not in command  # which cron takes for a new line
+    command = command.replace("/opt/lidartools/bin", str(BIN)).replace("/data", str(tmp_path))
+    result = subprocess.run(["sh", "-c", command], capture_output=True)
+    assert (result.returncode, result.stdout, result.stderr) == (0, b"", b"")
+    assert len(contents(tmp_path / "rasters")) == 3
+
+
+def test_array_tasks_at_once_each_do_their_own_line(tmp_path, out):
+    flights = [make_flight(tmp_path / f"line {name}.pls") for name in "ab"]
+    (tmp_path / "list").write_text("".join(f"{flight}\n" for flight in flights))
+    script = ["bash", CONFIGS / "slurm-array.sh", tmp_path / "list", out, "-p", "width:all:max"]
+    node = os.environ | {"PATH": f"{BIN}:{os.defpath}", "TMPDIR": str(tmp_path)}
+    tasks = [subprocess.Popen(script, env=node | {"SLURM_ARRAY_TASK_ID": i}) for i in "12"]
+    assert [task.wait(300) for task in tasks] == [0, 0]
+    for number, flight in enumerate(flights, 1):
+        (entry,) = json.loads((out / "reports" / f"{number}.json").read_text())["inputs"]
+        assert (entry["input"], len(entry["outputs"])) == (str(flight), 1)
+
+
+def test_the_jobqueue_set_up_writes_a_slurm_script(monkeypatch):
+    on_loopback = functools.partial(dask_jobqueue.SLURMCluster, scheduler_options=LOOPBACK)
+    monkeypatch.setattr(dask_jobqueue, "SLURMCluster", on_loopback)
+    with runpy.run_path(CONFIGS / "dask_slurm.py")["make_cluster"]() as cluster:
+        assert "#SBATCH --cpus-per-task=16" in cluster.job_script()
+
+
+def test_the_jobqueue_set_up_rasterizes_with_local_jobs_for_slurms(flight, out, monkeypatch):
+    def one_local_job(**slurm):
+        cluster = LocalCluster(
+            cores=1,
+            memory="2GB",
+            scheduler_options=LOOPBACK,
+            worker_extra_args=["--host", "127.0.0.1", "--no-dashboard"],
+            local_directory=str(flight.parent),
+        )
+        scale = cluster.scale
+        cluster.scale = lambda *arguments, jobs=0, **options: scale(jobs=min(jobs, 1))
+        return cluster
+
+    monkeypatch.setattr(dask_jobqueue, "SLURMCluster", one_local_job)
+    main = runpy.run_path(CONFIGS / "dask_slurm.py")["main"]
+    assert main([str(flight), "-o", str(out), "--mosaic", "survey"]) == 0
+    assert len(contents(out)) == 3
