@@ -32,7 +32,7 @@ from lidartools.batch.report import (
     write_report,
 )
 from lidartools.batch.workspace import Workspace, claim, sweep
-from lidartools.errors import FileError, LidarToolsError, UsageError
+from lidartools.errors import FileError, UsageError
 from lidartools.files import StrPath, blame, refuse_to_overwrite
 from lidartools.settings import Settings
 

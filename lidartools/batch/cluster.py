@@ -19,8 +19,8 @@ import numpy as np
 
 from lidartools import __version__, formats
 from lidartools.batch.extract import Counts
-from lidartools.batch.steps import Block, Images, Mapped, MapStep, Result, Results, reduce_step
 from lidartools.batch.report import NoEngine
+from lidartools.batch.steps import Block, Images, Mapped, MapStep, Result, Results, reduce_step
 from lidartools.errors import FileError, LidarToolsError, UsageError
 from lidartools.flight import Flight
 from lidartools.raster.products import Product

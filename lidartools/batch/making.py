@@ -20,7 +20,7 @@ from lidartools.batch.writing import Target, write_rasters
 from lidartools.errors import LidarToolsError, UsageError
 from lidartools.parallel import default_threads
 from lidartools.progress import progress
-from lidartools.properties.catalogue import unit_of
+from lidartools.properties.catalogue import is_height, unit_of
 from lidartools.raster.grid import Window, why_too_large
 from lidartools.raster.products import Product, unit_after
 from lidartools.raster.tiles import Tiles
@@ -50,7 +50,9 @@ def make(
     _check_one_system(job, sources)
     unavailable = _unavailable(sources, products)
     properties = tuple(name for name in wanted if name not in unavailable)
-    made = Made(omitted={job.path_of(p): UNAVAILABLE for p in products if p.property in unavailable})
+    made = Made(
+        omitted={job.path_of(p): UNAVAILABLE for p in products if p.property in unavailable}
+    )
     if not (products := [product for product in products if product.property in properties]):
         return made
 
@@ -157,7 +159,7 @@ def _shown(
 
 def _layout(job: Job, sources: list[Source], grid: Window, product: Product) -> Layout:
     frame = sources[0].extractor.frame
-    unit = unit_after(product.statistic, unit_of(product.property, frame.z_unit))
+    unit = unit_after(product.statistic, _unit(product.property, frame.z_unit, job))
     return Layout(
         grid.width,
         grid.height,
@@ -168,6 +170,12 @@ def _layout(job: Job, sources: list[Source], grid: Window, product: Product) -> 
         unit,
         {**_tags(job, sources), "product": str(product), "unit": unit or "1"},
     )
+
+
+def _unit(name: str, z_unit: str, job: Job) -> str:
+    if is_height(name):
+        return z_unit
+    return unit_of(name).replace("counts", "intensity") if job.settings.lookup else unit_of(name)
 
 
 def _tags(job: Job, sources: list[Source]) -> dict[str, str]:

@@ -121,7 +121,9 @@ class Source:
             cause = "nothing rises above the noise, and no echoes were found"
         else:
             cause = f"no echo lies inside {'--like' if self.job.settings.like else '--bounds'}"
-        result = "it adds nothing to the mosaic" if self.job.source is None else "there is no raster"
+        result = (
+            "it adds nothing to the mosaic" if self.job.source is None else "there is no raster"
+        )
         log.warning("%s: %s, so %s", self.path, cause, result)
 
 

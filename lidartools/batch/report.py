@@ -16,7 +16,7 @@ from lidartools.files import StrPath, written_whole
 log = logging.getLogger(__name__)
 
 DONE, SKIPPED, BUSY, FAILED, UNFINISHED = "done", "skipped", "busy", "failed", "unfinished"
-_COUNTS = ("pulses", "pulses_left_out", "returning_pulses", "echoes", "fallbacks")
+_COUNTS = ("pulses", "pulses_left_out", "returning_pulses", "silent_pulses", "echoes", "fallbacks")
 
 
 class NoEngine(LidarToolsError):
@@ -105,10 +105,12 @@ def counted(number: int, noun: str) -> str:
 def summary(reports: Sequence[InputReport], rasters: int, seconds: float) -> str:
     """Pulses, echoes, fallbacks, rasters and time."""
     total = {name: sum(report.counts[name] for report in reports) for name in _COUNTS}
-    left_out = f" ({total['pulses_left_out']:,} more left out)" if total["pulses_left_out"] else ""
+    asides = {"silent_pulses": "with a return but no echo", "pulses_left_out": "more left out"}
+    aside = ", ".join(f"{total[name]:,} {words}" for name, words in asides.items() if total[name])
     return (
-        f"{counted(total['pulses'], 'pulse')}{left_out}, {counted(total['echoes'], 'echo')}, "
-        f"{counted(total['fallbacks'], 'fallback')}, {counted(rasters, 'raster')}, {seconds:.1f} s"
+        f"{counted(total['pulses'], 'pulse')}{aside and f' ({aside})'}, "
+        f"{counted(total['echoes'], 'echo')}, {counted(total['fallbacks'], 'fallback')}, "
+        f"{counted(rasters, 'raster')}, {seconds:.1f} s"
     )
 
 

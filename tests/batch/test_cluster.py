@@ -17,7 +17,9 @@ def client():
     local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     no_pages = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=no_pages, **local) as cluster,
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, scheduler_kwargs=no_pages, **local
+        ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client

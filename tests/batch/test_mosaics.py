@@ -65,7 +65,9 @@ def test_a_flight_that_fails_halfway_adds_nothing_to_a_salvaged_mosaic(flight, o
 
 def test_backscatter_is_left_out_of_a_mosaic_if_one_flight_lacks_it(flight, out):
     other = make_flight(flight.with_name("b.pls"), receiver=Receiver(outgoing_amplitude=0))
-    assert len(rasterize([flight, other], out, Settings(products="paper", mosaic="m")).outputs) == 72
+    assert (
+        len(rasterize([flight, other], out, Settings(products="paper", mosaic="m")).outputs) == 72
+    )
 
 
 def test_like_takes_an_odd_grid_exactly(flight, out):

@@ -28,7 +28,10 @@ def test_a_point_on_an_edge_belongs_to_the_pixel_east_and_south(resolution, star
 
 
 def test_a_point_a_micrometre_short_of_an_edge_stays_west_and_north():
-    assert pixel(500_000 - 1e-6, 9_000_000 + 1e-6, Lattice.north_up(0.1)) == (4_999_999, -90_000_001)
+    assert pixel(500_000 - 1e-6, 9_000_000 + 1e-6, Lattice.north_up(0.1)) == (
+        4_999_999,
+        -90_000_001,
+    )
 
 
 def test_bounds_are_widened_to_whole_pixels_and_no_further():

@@ -16,7 +16,15 @@ def test_paper_is_ninety_products():
 
 @pytest.mark.parametrize(
     "text",
-    ["elevation", "a:all", "a:all:max:x", "a:frist:max", "a:all:p101", "a:all:", "a:all:sample_skew"],
+    [
+        "elevation",
+        "a:all",
+        "a:all:max:x",
+        "a:frist:max",
+        "a:all:p101",
+        "a:all:",
+        "a:all:sample_skew",
+    ],
 )
 def test_a_mistyped_product_is_named(text):
     with pytest.raises(UsageError, match=text):

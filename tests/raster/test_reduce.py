@@ -30,7 +30,9 @@ def make_table(echoes=1500, side=6.0, level=4000.0, seed=0):
 
 def rasterized(table, products, folder, resolution=1.0, block=10**6, memory=10**9):
     shelves, lattice = Shelves(folder, memory), Lattice.north_up(resolution)
-    parts = ({k: v[i : i + block] for k, v in table.items()} for i in range(0, len(table["x"]), block))
+    parts = (
+        {k: v[i : i + block] for k, v in table.items()} for i in range(0, len(table["x"]), block)
+    )
     pieces = np.concatenate([shelves.put(file_echoes(part, ["v"], lattice)) for part in parts])
     store = Tiles(pieces, ["v"], folder, shelves.held)
     grid = store.extent()
@@ -65,7 +67,9 @@ def test_a_grid_of_many_blocks_and_tiles_has_every_echo_in_its_place(tmp_path):
     np.testing.assert_array_equal(image, binned(table, product))
 
 
-@pytest.mark.parametrize(("block", "memory", "batch"), [(7, 10**9, 50), (100, 0, 33), (999, 9000, 1)])
+@pytest.mark.parametrize(
+    ("block", "memory", "batch"), [(7, 10**9, 50), (100, 0, 33), (999, 9000, 1)]
+)
 def test_bits_depend_on_neither_block_size_nor_memory(block, memory, batch, tmp_path, monkeypatch):
     table, products = make_table(), [Product("v", "all", each) for each in STATISTICS]
     whole = rasterized(table, products, tmp_path)
