@@ -1,0 +1,119 @@
+"""`superresolve`: fine waveforms from the text files of delayed detector branches."""
+
+import logging
+import math
+import numbers
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lidartools.errors import FileError, UsageError
+from lidartools.files import StrPath, refuse_to_overwrite
+from lidartools.formats.branches import read_branches, read_kernel
+from lidartools.jobs.outputs import text_output
+from lidartools.parallel import ordered_map
+from lidartools.progress import progress
+from lidartools.settings import Settings
+from lidartools.superresolution.adaptive import Adaptive, surprise
+from lidartools.superresolution.bregman import Bregman
+from lidartools.superresolution.detectors import Detectors, Floats
+
+log = logging.getLogger(__name__)
+
+METHODS: dict[str, type[Adaptive | Bregman]] = {"adaptive": Adaptive, "bregman": Bregman}
+_GREATEST_FACTOR = 256
+_BLOCK_SAMPLES = 1 << 15
+_TELLING_SURPRISE = 0.2  # nats a measurement
+
+
+@dataclass(frozen=True)
+class Superresolved:
+    """What was written."""
+
+    waveforms: int
+    samples: int  # in each
+    noise: float  # the sd of a measurement, as stated or estimated
+
+
+def superresolve(
+    branches: Sequence[StrPath] | StrPath,
+    output: StrPath,
+    settings: Settings | None = None,
+    *,
+    factor: int,
+    delays: Sequence[int],
+    kernel: StrPath,
+    method: str = "adaptive",
+    noise: float | None = None,
+) -> Superresolved:
+    """Write waveforms `factor` times finer than the branches, one a row, as CSV.
+
+    Sample k of branch j is the sum over m of `kernel[m] * fine[factor * k + delays[j] - m]`.
+    `noise` is the sd of a measurement. Of the settings, only `threads` matters.
+    """
+    paths = [branches] if isinstance(branches, str | os.PathLike) else list(branches)
+    _check_options(len(paths), factor, delays, method, noise)
+    refuse_to_overwrite(output, kernel, *paths)
+    tables, taps = read_branches(paths), read_kernel(kernel)
+    rows, samples = tables[0].shape
+    if max(map(abs, delays)) >= factor * samples:
+        raise UsageError(f"delays must be less than a waveform's {factor * samples} fine samples")
+    detectors = Detectors(taps, factor, delays, samples)
+    if not detectors.matrix.nnz:
+        raise FileError(kernel, "is 0 wherever it meets the waveform, so nothing was measured")
+    measured = detectors.merge(tables)
+    with text_output(output) as file:
+        _check_order(tables, taps, factor, delays)
+        solve = METHODS[method](detectors, measured, noise)
+        blocks = np.array_split(measured, min(rows, 1 + rows * detectors.length // _BLOCK_SAMPLES))
+        threads = (settings or Settings()).threads
+        with progress(rows, "superresolve", "waveforms") as advance:
+            for lines in ordered_map(lambda block: _lines(solve, block), blocks, threads):
+                file.writelines(lines)
+                advance(len(lines))
+    if empty := int(np.isnan(measured).all(axis=1).sum()):
+        log.warning("%d of the rows have no measurement in any branch, and are nan", empty)
+    result = Superresolved(rows, detectors.fine_samples, solve.noise)
+    log.info(
+        "%s: %d waveforms of %d samples, noise %.3g", output, rows, result.samples, solve.noise
+    )
+    return result
+
+
+def _check_options(
+    branches: int, factor: int, delays: Sequence[int], method: str, noise: float | None
+) -> None:
+    if method not in METHODS:
+        raise UsageError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
+    if not (isinstance(factor, numbers.Integral) and 1 <= factor <= _GREATEST_FACTOR):
+        raise UsageError(f"factor must be a whole number from 1 to {_GREATEST_FACTOR}")
+    if len(delays) != branches or not branches:
+        raise UsageError(f"give one delay for each branch, not {len(delays)} for {branches}")
+    if not all(isinstance(delay, numbers.Integral) for delay in delays):
+        raise UsageError("delays must be whole numbers of fine samples")
+    if noise is not None and not 0 <= noise < math.inf:
+        raise UsageError(f"noise must be 0 or more, not {noise}")
+    if len({delay % factor for delay in delays}) < min(branches, factor):
+        log.warning("two branches sample the same moments, which adds no detail; check --delays")
+
+
+def _check_order(tables: list[Floats], taps: Floats, factor: int, delays: Sequence[int]) -> None:
+    """Warn if the delays seem to run the other way. That slip gives plausible, wrong waveforms."""
+    mirrored = [max(delays) + min(delays) - delay for delay in delays]
+    if mirrored == list(delays):
+        return
+    layouts = [Detectors(taps, factor, each, tables[0].shape[1]) for each in (delays, mirrored)]
+    given, other = (surprise(detectors, detectors.merge(tables)) for detectors in layouts)
+    measurements = sum(np.isfinite(table).sum() for table in tables)
+    if given - other > max(_TELLING_SURPRISE, 10 / measurements):
+        better = ",".join(map(str, mirrored))
+        log.warning("the branches fit --delays %s much better; check their order", better)
+
+
+def _lines(solve: Adaptive | Bregman, measured: Floats) -> list[str]:
+    fine = solve(measured)[:, : solve.detectors.fine_samples]
+    fine[np.isnan(measured).all(axis=1)] = np.nan
+    pattern = ",".join(["%.7g"] * fine.shape[1]) + "\n"
+    return [pattern % tuple(row) for row in fine.tolist()]

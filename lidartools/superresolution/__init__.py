@@ -1,0 +1,1 @@
+"""Temporal super-resolution: one fine waveform from several slow, delayed detector branches."""
