@@ -7,8 +7,10 @@ and finished pixels, reach this process.
 import contextlib
 import functools
 import itertools
+import json
 import logging
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -33,7 +35,7 @@ log = logging.getLogger(__name__)
 _PULSES_A_TASK = 2**18
 _IMAGES_A_TASK = 24
 _MOST_REDUCE_TASKS = 16  # whose results, 6 MB each, may be waiting in this process
-_CONNECT_SECONDS = 30
+_CONNECT_SECONDS = 15
 
 
 class Cluster:
@@ -45,12 +47,9 @@ class Cluster:
             from distributed import Client
         except ImportError:
             raise UsageError("--scheduler needs Dask: pip install 'lidartools[cluster]'") from None
-        is_file = ":" not in self.address or Path(self.address).is_file()
-        if is_file and not Path(self.address).is_file():
-            raise NoEngine(f"{self.address}: is neither a scheduler file nor a host:port address")
-        where = {"scheduler_file" if is_file else "address": self.address}
+        address = _address_of(self.address)
         try:
-            self.client = Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
+            self.client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
             raise NoEngine(f"{self.address}: no Dask scheduler answers ({error})") from None
 
@@ -122,6 +121,20 @@ class Cluster:
             if self.client.status == "running" and not isinstance(error, CancelledError):
                 raise
             raise NoEngine(f"{self.address}: the scheduler was lost ({error!r})") from None
+
+
+def _address_of(scheduler: str) -> str:
+    """The address, or that in a scheduler file. A scheduler may be only just starting."""
+    if ":" in scheduler and not Path(scheduler).is_file():
+        return scheduler
+    deadline = time.monotonic() + _CONNECT_SECONDS
+    while True:
+        with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+            if address := json.loads(Path(scheduler).read_bytes())["address"]:
+                return str(address)
+        if time.monotonic() > deadline:
+            raise NoEngine(f"{scheduler}: is neither a scheduler file nor a host:port address")
+        time.sleep(0.2)
 
 
 def _runs(items: Iterable[Result], size: int) -> Iterator[list[Result]]:

@@ -45,7 +45,7 @@ def file_echoes(
     window: Window | None = None,
 ) -> Filed:
     """File the echoes of a table that has x, y, echo and echoes. Those outside are dropped."""
-    x, y = (np.require(table[name], np.float64, "CW") for name in "xy")
+    x, y = (_floats(table[name]) for name in "xy")
     pixels = np.empty((len(x), 2), np.int64)
     unplaced = _locate(x, y, lattice.inverse(), pixels)
     slots = np.empty(len(x), np.int64)
@@ -54,8 +54,13 @@ def file_echoes(
     first, last = table["echo"] == 1, table["echo"] == table["echoes"]
     _write_keys(pixels, first, last, slots, records)
     for field, name in enumerate(properties, 1):
-        _write_values(np.require(table[name], np.float64, "CW"), slots, records, field)
+        _write_values(_floats(table[name]), slots, records, field)
     return Filed(records, pieces, unplaced)
+
+
+def _floats(column: NDArray[Any]) -> Records:
+    """A column as the one type of array that the kernels are compiled for."""
+    return np.require(column, np.float64, ["C", "W"])
 
 
 @kernel

@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 from pathlib import Path
@@ -48,7 +49,7 @@ def test_one_flight_spreads_over_the_workers_and_gives_the_same_files(client, fl
 
 def test_a_scheduler_file_relative_paths_and_a_mosaic_work(client, flight, monkeypatch):
     monkeypatch.chdir(flight.parent)
-    client.write_scheduler_file("scheduler.json")
+    Path("scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))
     inputs = ["a.pls", make_scatter(Path("b.pls"), seed=1, side=300)]
     settings = Settings(**WANTED, mosaic="m", scheduler="scheduler.json", scratch="scratch")
     rasterize(inputs, "out", settings)
@@ -86,7 +87,8 @@ def test_an_error_on_a_worker_fails_that_input_alone(client, flight, out, monkey
 
 
 @pytest.mark.parametrize("text", [None, "", "{}", "[1]"])
-def test_a_missing_or_bad_scheduler_file_is_one_line(text, flight, out, cli):
+def test_a_missing_or_bad_scheduler_file_is_one_line(text, flight, out, cli, monkeypatch):
+    monkeypatch.setattr("lidartools.batch.cluster._CONNECT_SECONDS", 0)
     file = flight.with_name("scheduler.json")
     if text is not None:
         file.write_text(text)
