@@ -1,0 +1,116 @@
+"""A simulated flight, written as PulseWaves beside a table of its true echoes."""
+
+import contextlib
+import logging
+import numbers
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from lidartools import formats
+from lidartools.errors import FileError, LidarToolsError, UsageError
+from lidartools.files import StrPath, written_whole
+from lidartools.flight import Georeferencing
+from lidartools.formats.companions import sibling
+from lidartools.formats.echo_csv import csv_header, csv_rows
+from lidartools.formats.pulsewaves import write_pulsewaves
+from lidartools.parallel import ordered_map
+from lidartools.progress import progress
+from lidartools.settings import Settings
+from lidartools.simulation.survey import EPSG, Survey
+from lidartools.waveforms import Waveforms
+
+log = logging.getLogger(__name__)
+
+SYSTEM = "lidartools simulator"
+_BLOCK_PULSES = 4096  # fixed, since each block seeds its own noise
+# A directory of two GeoTIFF keys: the model is projected, and its code.
+_KEYS = struct.pack("<12H", 1, 1, 0, 2, 1024, 0, 1, 1, 3072, 0, 1, EPSG)
+
+
+@dataclass
+class Simulation:
+    """What `simulate` wrote."""
+
+    flight: Path
+    truth: Path | None
+    pulses: int
+    echoes: int = 0
+
+
+def simulate(
+    output: StrPath,
+    settings: Settings | None = None,
+    *,
+    pulses: int = 50_000,
+    density: float = 4.0,
+    seed: int = 0,
+    truth: bool = True,
+) -> Simulation:
+    """Fly over terrain, shrubs and trees. The same arguments give the same files.
+
+    `output` is a .pls file, or a folder that gets `simulated.pls`. The true echoes go beside it,
+    in `<stem>_truth.csv`. `density` is in pulses to a square metre.
+    """
+    settings = settings or Settings()
+    _check(pulses, density, seed)
+    path = _pulse_file(Path(output), settings.overwrite)
+    done = Simulation(path, path.with_name(f"{path.stem}_truth.csv") if truth else None, pulses)
+    survey = Survey(int(pulses), float(density), int(seed))
+    with contextlib.ExitStack() as stack:
+        table = None
+        if done.truth:
+            table = stack.enter_context(stack.enter_context(written_whole(done.truth)).open("wb"))
+        blocks = _blocks(survey, table, done, settings.threads)
+        write_pulsewaves(path, blocks, Georeferencing(keys=_KEYS), SYSTEM)
+    where = f", listed in {done.truth}" if done.truth else ""
+    log.info("%s: %s pulses, %s true echoes%s", path, f"{pulses:,}", f"{done.echoes:,}", where)
+    return done
+
+
+def _check(pulses: int, density: float, seed: int) -> None:
+    if not isinstance(pulses, numbers.Integral) or pulses < 1:
+        raise UsageError(f"pulses must be a whole number, 1 or more, not {pulses!r}")
+    if not isinstance(seed, numbers.Integral) or not 0 <= seed < 2**62:
+        raise UsageError(f"seed must be a whole number from 0 to 2^62 - 1, not {seed!r}")
+    if not 0.01 <= density <= 1000:
+        raise UsageError(f"density must be from 0.01 to 1000 pulses a square metre, not {density}")
+
+
+def _pulse_file(output: Path, overwrite: bool) -> Path:
+    """Where the flight goes. Only a simulated flight is replaced unasked."""
+    path = output / "simulated.pls" if output.is_dir() or not output.suffix else output
+    if path.suffix.lower() != ".pls":
+        raise UsageError(f"{output}: the output must end in .pls, or be a folder")
+    there = [file for file in (path, sibling(path, "wvs")) if file.exists()]
+    if there and not overwrite and not _is_simulated(path):
+        raise FileError(there[0], "exists, and is not a simulated flight; --overwrite replaces it")
+    return path
+
+
+def _is_simulated(path: Path) -> bool:
+    with contextlib.suppress(LidarToolsError), formats.open(path) as flight:
+        return flight.header.system == SYSTEM
+    return False
+
+
+def _blocks(
+    survey: Survey, table: IO[bytes] | None, done: Simulation, threads: int | None
+) -> Iterator[Waveforms]:
+    """The flight's blocks. Their true echoes are counted, and written to `table`, as they pass."""
+
+    def fly(start: int) -> tuple[Waveforms, int, bytes | memoryview]:
+        waveforms, truth = survey.fly(start, min(start + _BLOCK_PULSES, survey.pulses))
+        text = csv_rows(truth) if table else b""
+        return waveforms, len(truth["pulse"]), text if start else csv_header(truth) + text
+
+    starts = range(0, survey.pulses, _BLOCK_PULSES)
+    with progress(survey.pulses, done.flight.name) as advance:
+        for waveforms, echoes, text in ordered_map(fly, starts, threads):
+            if table:
+                table.write(text)
+            done.echoes += echoes
+            advance(len(waveforms))
+            yield waveforms
