@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from lidartools.compiled import kernel
+from lidartools.compiled import inline, inner, kernel
 from lidartools.formats.pulsewaves.layouts import PULSE, Bytes, Integers, Row, Table, pulse_fields
 from lidartools.formats.pulsewaves.range_decoder import (
     MODEL,
@@ -110,7 +110,7 @@ def _unpack(
     return len(fields), decoder[2]
 
 
-@kernel(_nrt=False)
+@inner
 def _number_of(numbering: Bytes, key: int) -> int:
     if not numbering[key]:
         numbering[key] = numbering[_KEYS] + 1
@@ -118,7 +118,7 @@ def _number_of(numbering: Bytes, key: int) -> int:
     return int(np.int64(numbering[key]) - 1)
 
 
-@kernel(_nrt=False)
+@inner
 def _small_fields(
     decoder: Decoder, data: Bytes, models: Table, history: Row, pulse: Row
 ) -> tuple[bool, Decoder]:
@@ -153,7 +153,7 @@ def _small_fields(
     return changed & 4 != 0, decoder
 
 
-@kernel(_nrt=False)
+@inner
 def _time(decoder: Decoder, data: Bytes, models: Table, history: Row, pulse: Row) -> Decoder:
     step = history["time_step"]
     code, decoder = read_symbol(decoder, data, models[_TIME_MULTIPLE if step else _TIME_AT_REST])
@@ -180,19 +180,19 @@ def _time(decoder: Decoder, data: Bytes, models: Table, history: Row, pulse: Row
     return decoder
 
 
-@kernel(_nrt=False)
+@inner
 def _time_context(code: int) -> int:
     if code == 0:
         return 7
     return 1 + (code >= 2) + (code >= 10) + (code >= 243) + (code >= 244) + (code >= 253)
 
 
-@kernel(_nrt=False, forceinline=True)
+@inline
 def _recall(memory: Integers, context: int) -> int:
     return memory[_LATEST] if memory[context] == _FORGOTTEN else memory[context]
 
 
-@kernel(_nrt=False)
+@inner
 def _offset(decoder: Decoder, data: Bytes, models: Table, history: Row, pulse: Row) -> Decoder:
     memory, context = history["offsets"], history["descriptor"]
     guess = _recall(memory, context)
@@ -205,7 +205,7 @@ def _offset(decoder: Decoder, data: Bytes, models: Table, history: Row, pulse: R
     return decoder
 
 
-@kernel(_nrt=False)
+@inner
 def _positions(
     decoder: Decoder, data: Bytes, models: Table, history: Row, pulse: Row, context: int
 ) -> Decoder:
@@ -223,7 +223,7 @@ def _positions(
     return decoder
 
 
-@kernel(_nrt=False)
+@inner
 def _source_id(
     decoder: Decoder, data: Bytes, models: Table, history: Row, choices: int, bits: int, old: int
 ) -> tuple[int, Decoder]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidartools.compiled import kernel
+from lidartools.compiled import inner, kernel
 from lidartools.formats.pulsewaves.descriptors import Descriptors
 from lidartools.formats.pulsewaves.faults import (
     BAD_STREAM,
@@ -95,7 +95,7 @@ def _unpack_pulses(
     return len(fields)
 
 
-@kernel(_nrt=False)
+@inner
 def _unpack_pulse(
     descriptor: Row, parts: Table, models: Table, packed: Bytes, at: int, limit: int, waves: Bytes
 ) -> tuple[int, int]:
@@ -152,7 +152,7 @@ def _unpack_pulse(
     return decoder[2], size
 
 
-@kernel(_nrt=False)
+@inner
 def _unpack_samples(
     decoder: Decoder, packed: Bytes, limit: int, models: Table, size: int, segment: Bytes
 ) -> Decoder:

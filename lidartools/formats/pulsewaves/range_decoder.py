@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload
 
-from lidartools.compiled import kernel
+from lidartools.compiled import inline, inner, kernel
 from lidartools.formats.pulsewaves.layouts import Bytes, Row, Table
 
 Decoder = tuple[int, int, int]  # value, length, and the place of the next byte
@@ -56,11 +56,16 @@ class Models:
         models["span"] = np.maximum(2 ** np.ceil(np.log2(models["symbols"])), _WINDOW)
         models["cumulative"] = 1 << models["precision"][:, None]
         models["used"] = True
-        refresh(models, 0, len(models))
+        _refresh_all(models)
         return models
 
 
 @kernel(_nrt=False)
+def _refresh_all(models: Table) -> None:
+    refresh(models, 0, len(models))
+
+
+@inner
 def refresh(models: Table, first: int, stop: int) -> None:
     """Make these models fresh. Most have not been used since they last were, and cost nothing."""
     for row in range(first, stop):
@@ -76,7 +81,7 @@ def refresh(models: Table, first: int, stop: int) -> None:
             model["used"] = False
 
 
-@kernel(_nrt=False, forceinline=True)
+@inline
 def _adapt(model: Row) -> None:
     count, total = model["count"], model["total"] + model["cycle"]
     symbols = np.uint32(model["symbols"])
@@ -137,7 +142,7 @@ def _compiled_count_reached(model: Any, first: Any, unit: Any, value: Any) -> An
     return count
 
 
-@kernel(_nrt=False, forceinline=True)
+@inline
 def _next_word(data: Bytes, at: int) -> int:
     word = 0
     for i in range(4):
@@ -145,20 +150,20 @@ def _next_word(data: Bytes, at: int) -> int:
     return word
 
 
-@kernel(_nrt=False, forceinline=True)
+@inline
 def start_decoder(data: Bytes, at: int) -> Decoder:
     """A decoder for the stream that starts at this byte."""
     return _next_word(data, at), 0xFFFFFFFF, at + 4
 
 
-@kernel(_nrt=False, forceinline=True)
+@inline
 def _refill(value: int, length: int, at: int, data: Bytes) -> Decoder:
     taken = (length < 1 << 24) + (length < 1 << 16) + (length < 1 << 8)
     value = (value << 32 | _next_word(data, at)) << 8 * taken >> 32
     return value & 0xFFFFFFFF, length << 8 * taken, at + taken
 
 
-@kernel(_nrt=False)
+@inner
 def read_bits(decoder: Decoder, data: Bytes, bits: int) -> tuple[int, Decoder]:
     """A raw number of up to 64 bits."""
     number = done = 0
@@ -173,7 +178,7 @@ def read_bits(decoder: Decoder, data: Bytes, bits: int) -> tuple[int, Decoder]:
     return number, decoder
 
 
-@kernel(_nrt=False, forceinline=True)
+@inline
 def _symbol(decoder: Decoder, data: Bytes, model: Row) -> tuple[int, Decoder]:
     value, length, at = decoder
     cumulative, last = model["cumulative"], model["symbols"] - 1
@@ -196,13 +201,13 @@ def _symbol(decoder: Decoder, data: Bytes, model: Row) -> tuple[int, Decoder]:
     return symbol, _refill(value - low, high - low, at, data)
 
 
-@kernel(_nrt=False)
+@inner
 def read_symbol(decoder: Decoder, data: Bytes, model: Row) -> tuple[int, Decoder]:
     """A symbol, which the model learns from."""
     return _symbol(decoder, data, model)
 
 
-@kernel(_nrt=False, forceinline=True)
+@inline
 def read_correction(
     decoder: Decoder, data: Bytes, models: Table, coder: int, classes: Row
 ) -> tuple[int, Decoder]:
@@ -219,7 +224,7 @@ def read_correction(
     return detail + (k > 0) - (1 << k & negative), decoder
 
 
-@kernel(_nrt=False)
+@inner
 def read_integer(
     decoder: Decoder, data: Bytes, models: Table, coder: int, bits: int, guess: int, context: int
 ) -> tuple[int, Decoder]:

@@ -49,7 +49,7 @@ class PulseWavesFlight(Flight):
 
     def __init__(self, path: Path, settings: Settings) -> None:
         files = pulse_path, waves_path = pulsewaves_pair(path)
-        self._salvage, self._norms = settings.salvage, norms.Norms()
+        self.salvage, self._norms = settings.salvage, norms.Norms()
         with contextlib.ExitStack() as opened:
             source = opened.enter_context(contextlib.closing(Source(pulse_path)))
             self.pulse_file = pulses = PulseFile(source, settings.salvage)
@@ -78,7 +78,7 @@ class PulseWavesFlight(Flight):
         stored = self._examine(start, stop)
         if stored.length.min(initial=0) >= 0:
             return stored
-        if not self._salvage:
+        if not self.salvage:
             raise self._error(stored, faults.SALVAGE_HINT)
         sound = stored.length >= 0
         number, records, fields, begin, whole, end, length, room = (
@@ -199,7 +199,7 @@ class PulseWavesFlight(Flight):
         if (length < 0).all() or broken.sum() > max(4 * exact.sum(), len(length) // 20):
             for run in runs:
                 if (run.length < 0).any() and (
-                    self._salvage is False or len(length) == len(self) or broken.any()
+                    self.salvage is False or len(length) == len(self) or broken.any()
                 ):
                     raise self._error(run, "too few of its pulses are sound to salvage")
 
@@ -236,7 +236,7 @@ class PulseWavesFlight(Flight):
             return
         path = self.waves_file.source.path
         cause = f"its last {spare:,} bytes belong to no pulse of {self.path.name}"
-        if spare >= last.length[-1] and not self._salvage and not self._has_counts(last):
+        if spare >= last.length[-1] and not self.salvage and not self._has_counts(last):
             cause += f", so it may be another flight's waves file; {faults.SALVAGE_HINT}"
             raise FileError(path, cause)
         self.header.notes.append(f"{path.name}: {cause}")

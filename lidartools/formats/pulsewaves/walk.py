@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lidartools.compiled import kernel
+from lidartools.compiled import inline, kernel
 from lidartools.formats.pulsewaves.descriptors import Descriptors
 from lidartools.formats.pulsewaves.faults import (
     NO_DESCRIPTOR,
@@ -112,7 +112,7 @@ def _walk_pulses(
     return True
 
 
-@kernel(_nrt=False, forceinline=True)
+@inline
 def walk_pulse(
     descriptor: Row,
     parts: Table,
@@ -163,7 +163,7 @@ def walk_pulse(
     return at, s
 
 
-@kernel(_nrt=False, forceinline=True)
+@inline
 def unsigned_at(data: Bytes, at: int, size: int) -> int:
     """The little-endian number in up to four bytes."""
     value = 0
@@ -173,13 +173,13 @@ def unsigned_at(data: Bytes, at: int, size: int) -> int:
     return value
 
 
-@kernel(_nrt=False, forceinline=True)
+@inline
 def _signed_at(data: Bytes, at: int, size: int) -> int:
     sign = (1 << 8 * size) >> 1
     return (unsigned_at(data, at, size) ^ sign) - sign
 
 
-@kernel(_nrt=False, forceinline=True)
+@inline
 def put_number(data: Bytes, at: int, value: int, size: int) -> int:
     """Store a little-endian number in up to four bytes, and give the place after it."""
     for i in range(4):

@@ -1,0 +1,98 @@
+"""`lidartools info`."""
+
+import json
+import logging
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from lidartools.cli.common import PLACING, READING, settings_options, subcommand
+from lidartools.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_SCANNER_NUMBERS = {
+    "wavelength_nm": "{:g} nm",
+    "pulse_fwhm_ns": "pulse {:.3g} ns wide",
+    "divergence_mrad": "divergence {:.3g} mrad",
+}
+
+
+@subcommand
+@click.argument("input")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+@settings_options(*READING, *PLACING, "threads")
+def command(input: str, as_json: bool, settings: Settings) -> None:
+    """Describe a flight: scanner, pulses, times, bounds, system, samplings and anything suspect.
+
+    Every pulse is read, so this also checks the file.
+
+    \b
+    Example:
+      lidartools info flight.pls --json
+    """
+    from lidartools.jobs.info import info
+
+    facts = info(input, settings)
+    if as_json:
+        for note in facts["notes"]:
+            if "--crs" in note:
+                log.warning("%s: %s", input, note)
+        click.echo(json.dumps(facts, indent=2))
+        return
+    lines = [(label, text) for label, text in _lines(facts) if text]
+    width = max(len(label) for label, _ in lines)
+    for label, text in lines:
+        line = f"{label:{width}}  {text}"
+        click.echo("".join(c if c.isprintable() else "?" for c in line))
+
+
+def _lines(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "files", ", ".join(facts["files"])
+    for name in ("format", "system", "software"):
+        yield name, facts[name]
+    for scanner in facts["scanners"]:
+        numbers = [form.format(scanner[k]) for k, form in _SCANNER_NUMBERS.items() if scanner[k]]
+        yield "scanner", ", ".join(filter(None, [scanner["name"], scanner["serial"], *numbers]))
+    yield "pulses", f"{facts['pulses']:,}, of which {facts['returning_pulses']:,} have a return"
+    if facts["gps_time"]:
+        first, last = facts["gps_time"]
+        yield "GPS time", f"{first:.6f} to {last:.6f} ({last - first:.3f} s)"
+    yield "crs", _system(facts["crs"], facts["crs_origin"])
+    if facts["bounds"]:
+        digits = 7 if max(map(abs, facts["bounds"])) <= 360 else 2
+        yield "bounds", " ".join(f"{edge:.{digits}f}" for edge in facts["bounds"]) + " (W S E N)"
+        yield (
+            "elevation",
+            "{:.2f} to {:.2f} {}".format(*facts["elevation"], facts["elevation_unit"]),
+        )
+    for sampling in sorted(facts["samplings"], key=lambda s: (s["type"], s["channel"])):
+        yield sampling["type"], _sampling(sampling)
+    yield from facts["tags"].items()
+    for note in facts["notes"]:
+        yield "note", note
+
+
+def _system(crs: str | None, origin: str) -> str:
+    if crs is None:
+        return origin
+    name = re.search(r'"([^"]*)"', crs)
+    return f"{name[1] if name else crs}, from {origin}"
+
+
+def _sampling(sampling: dict[str, Any]) -> str:
+    parts = [
+        f"channel {sampling['channel']}",
+        f"{sampling['segments']:,} segments of {_span(*sampling['segment_length'])} samples",
+        f"{sampling['spacing_ns']:g} ns apart",
+        sampling["bits"] and f"{sampling['bits']} bits",
+        f"{_span(*sampling['counts'])} counts",
+        sampling["intensity_table"] and "with a lookup table",
+    ]
+    return ", ".join(filter(None, parts))
+
+
+def _span(low: float, high: float) -> str:
+    return f"{low:g}" if low == high else f"{low:g} to {high:g}"

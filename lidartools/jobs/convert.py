@@ -1,0 +1,105 @@
+"""`convert`: any readable input to PulseWaves or CSV."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from lidartools import formats
+from lidartools.errors import FileError, UsageError
+from lidartools.files import StrPath, refuse_to_overwrite
+from lidartools.flight import Flight
+from lidartools.formats.companions import sibling
+from lidartools.formats.pulsewaves import PulseWavesFlight, write_pulsewaves
+from lidartools.formats.pulsewaves.copier import copy_pulsewaves
+from lidartools.formats.text import write_text
+from lidartools.parallel import ordered_map
+from lidartools.progress import progress
+from lidartools.settings import Settings
+from lidartools.waveforms import Waveforms
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Converted:
+    """What `convert` wrote."""
+
+    files: tuple[Path, ...]
+    pulses: int
+    lost_pulses: int  # left out by salvage
+
+
+def convert(
+    input: StrPath,
+    output: StrPath,
+    settings: Settings | None = None,
+    *,
+    pulses: slice | None = None,
+) -> Converted:
+    """Write a flight, or a slice of its pulses, as .pls (with its .wvs) or as .csv.
+
+    PulseWaves keeps every field and record, and a whole archive gives back what was put in.
+    """
+    settings, output = settings or Settings(), Path(output)
+    if output.suffix.lower() not in (".pls", ".csv", ".tsv"):
+        raise UsageError(f"{output}: the output's name must end in .pls or .csv")
+    files = (output, sibling(output, "wvs")) if output.suffix.lower() == ".pls" else (output,)
+    with formats.open(input, settings) as flight:
+        for file in files:
+            refuse_to_overwrite(file, *flight.header.files)
+        wanted = _chosen(flight, pulses)
+        with progress(len(wanted), flight.path.name) as advance:
+            written = _write(flight, output, wanted, settings, advance)
+        beyond = flight.header.lost_pulses if pulses is None else 0
+    lost = len(wanted) - written + beyond
+    if lost:
+        log.warning("%s: %s damaged pulses were left out", flight.path, f"{lost:,}")
+    log.info("wrote %s pulses to %s", f"{written:,}", " and ".join(map(str, files)))
+    return Converted(files, written, lost)
+
+
+def _chosen(flight: Flight, pulses: slice | None) -> range:
+    if pulses is None:
+        return range(len(flight))
+    if pulses.step not in (None, 1):
+        raise UsageError("pulses must be a range without a step")
+    chosen = range(len(flight))[pulses]
+    if not chosen:
+        raise FileError(flight.path, f"has {len(flight):,} pulses, and none is in the range given")
+    return chosen
+
+
+def _write(
+    flight: Flight,
+    output: Path,
+    wanted: range,
+    settings: Settings,
+    advance: Callable[[int], object],
+) -> int:
+    size = flight.block_pulses
+    ranges = [(start, min(start + size, wanted.stop)) for start in wanted[::size]]
+    written = 0
+
+    def blocks() -> Iterator[Waveforms]:
+        nonlocal written
+        for block in ordered_map(lambda each: flight.read(*each), ranges, settings.threads):
+            yield block
+            written += len(block)
+            advance(len(block))
+
+    if output.suffix.lower() != ".pls":
+        write_text(output, blocks())
+    elif isinstance(flight, PulseWavesFlight):
+        written = copy_pulsewaves(flight, output, ranges, advance, settings.threads)
+    elif (
+        flight.path.suffix.lower() == ".lwa" and len(wanted) == len(flight) and not settings.salvage
+    ):
+        from lidartools.formats.archive import ArchiveFlight, unpack
+
+        assert isinstance(flight, ArchiveFlight)
+        unpack(flight, output)
+        written = len(flight)
+    else:
+        write_pulsewaves(output, blocks(), flight.header.georeferencing, flight.header.system)
+    return written
