@@ -198,10 +198,8 @@ class PulseWavesFlight(Flight):
         exact = (length == room) & (length >= 0)
         if (length < 0).all() or broken.sum() > max(4 * exact.sum(), len(length) // 20):
             for run in runs:
-                if (run.length < 0).any() and (
-                    self.salvage is False or len(length) == len(self) or broken.any()
-                ):
-                    raise self._error(run, "too few of its pulses are sound to salvage")
+                if (run.length < 0).any():
+                    raise self._error(run, "too few pulses are sound to salvage")
 
     def _learn(self, runs: list[Stored]) -> None:
         header, steps, starts = self.pulse_file.header, [], []

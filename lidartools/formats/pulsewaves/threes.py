@@ -4,6 +4,7 @@ The format's reference library stores only the first two. Only the distance to t
 in the file can tell.
 """
 
+import logging
 import threading
 
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 from lidartools.formats.pulsewaves.layouts import Integers, Table, pulse_fields
 from lidartools.formats.pulsewaves.pulse_file import PulseFile
 from lidartools.formats.pulsewaves.waves_file import Flags, WavesFile
+
+log = logging.getLogger(__name__)
 
 _SCANNED_AT_ONCE = 1 << 18
 
@@ -39,19 +42,27 @@ class Threes:
 
     def _judge(self, fields: Table, offsets: Integers, room: Integers, two: Integers) -> bool:
         three = self._waves.load(fields, offsets, room, np.ones(len(fields), bool)).length
-        # The room may hold the waves of pulses from any part of the file, so all are asked.
         ends = np.stack([offsets + two, np.where(three > 0, offsets + three, -1)])
-        met = ends == self._waves.source.size
-        for start in range(0, self._pulses.pulses, _SCANNED_AT_ONCE):
-            _, records = self._pulses.read(
-                start, min(start + _SCANNED_AT_ONCE, self._pulses.pulses)
-            )
+        met = self._start_other_waves(ends)
+        if not met.any():
+            # The pulses that came next may have been dropped from the pulse file.
+            stops = np.broadcast_to(offsets + room, ends.shape)
+            near = (ends > 0) & (stops - ends <= self._waves.reach)
+            met[near] = self._waves.holds_whole_pulses(ends[near], stops[near])
+        if met.any():
+            return bool((met[1] & ~met[0]).sum() > met[0].sum())
+        stored = bool((three > 0).all() and (room - three < three - two).all())
+        doubt = "gaps between its waves hide whether a fixed count of three segments means two"
+        self._pulses.notes.append(f"{doubt}; {'three' if stored else 'two'} are read")
+        log.warning("%s: %s", self._pulses.path, self._pulses.notes[-1])
+        return stored
+
+    def _start_other_waves(self, places: Integers) -> Flags:
+        """The next waves may be those of a pulse in any part of the file, so all are asked."""
+        met = places == self._waves.source.size
+        count, low, high = self._pulses.pulses, places[0].min(), places.max()
+        for start in range(0, count, _SCANNED_AT_ONCE):
+            _, records = self._pulses.read(start, min(start + _SCANNED_AT_ONCE, count))
             starts = pulse_fields(records)["offset"]
-            met |= np.isin(ends, starts[(starts >= ends[0].min()) & (starts <= ends.max())])
-        dropped = self._waves.holds_whole_pulses(
-            ends[0], offsets + room.clip(max=self._waves.reach)
-        )
-        for_two, for_three = met[0] | (dropped & ~met[1]), met[1] & ~met[0]
-        if for_two.any() or for_three.any():
-            return bool(for_three.sum() > for_two.sum())
-        return bool((three > 0).all() and (room - three < three - two).all())
+            met |= np.isin(places, starts[(starts >= low) & (starts <= high)])
+        return met & (places > 0)
