@@ -23,13 +23,14 @@ from lidartools.progress import progress
 from lidartools.properties.catalogue import is_height, unit_of
 from lidartools.raster.grid import Window, why_too_large
 from lidartools.raster.products import Product, unit_after
-from lidartools.raster.tiles import Tiles
+from lidartools.raster.tiles import BLOCK, Tiles
 from lidartools.raster.writers import WRITERS, Layout
 
 log = logging.getLogger(__name__)
 
 # Each pass over the tiles writes this many rasters, which bounds open files and memory.
 RASTERS_AT_ONCE = 18
+BLOCKS_AT_ONCE = 2**21  # of all open rasters: GDAL's index has 16 bytes even for an empty one
 
 
 @dataclass
@@ -138,10 +139,11 @@ def _reduce(
         for i, product in enumerate(products)
     ]
     kind, threads = WRITERS.load(job.settings.format), job.settings.threads or default_threads()
-    passes = range(0, len(products), RASTERS_AT_ONCE)
+    at_once = max(1, min(RASTERS_AT_ONCE, BLOCKS_AT_ONCE * BLOCK**2 // (grid.width * grid.height)))
+    passes = range(0, len(products), at_once)
     with progress(grid.height * len(passes), job.stem, "rows") as advance:
         for start in passes:
-            some = slice(start, start + RASTERS_AT_ONCE)
+            some = slice(start, start + at_once)
             with contextlib.closing(engine.reduce(tiles.blocks(grid), products[some])) as blocks:
                 write_rasters(kind, targets[some], grid, _shown(blocks, grid, advance), threads)
     return {target.final: target.partial for target in targets}

@@ -15,7 +15,7 @@ PIXEL_SLACK = 1e-9
 
 # Even an empty block costs a GeoTIFF 16 bytes of index, which is in memory while it is written.
 MAX_SIDE = 2**23
-MAX_PIXELS = 2**36
+MAX_PIXELS = 2**39
 
 
 class Window(NamedTuple):

@@ -1,0 +1,108 @@
+"""Long flight lines, made by repeating short ones."""
+
+import hashlib
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+import lidartools
+from benchmarks.common import SHARED
+from lidartools.flight import Flight
+from lidartools.formats import flight_files
+from lidartools.formats.pulsewaves import write_pulsewaves
+from lidartools.waveforms import Waveforms
+
+TILER = SHARED / "tools" / "tile_flight.py"
+COPIES = {"riegl_open": 1700, "riegl_forest": 90}
+PULSES = 4_000_000  # that any other flight is repeated to
+_ACROSS = 8
+
+
+@dataclass(frozen=True)
+class Line:
+    """A flight, and how often it is repeated."""
+
+    source: Path
+    pulses_a_copy: int
+    copies: int
+
+    @property
+    def name(self) -> str:
+        return self.source.stem
+
+    @property
+    def pulses(self) -> int:
+        return self.pulses_a_copy * self.copies
+
+    def scaled(self, factor: float) -> "Line":
+        """The same line, longer or shorter."""
+        return replace(self, copies=max(1, round(self.copies * factor)))
+
+    def tiled(self, folder: Path, copies: int | None = None, diagonal: bool = False) -> Path:
+        """The line as a .pls file, which is kept for later runs."""
+        copies, status = copies or self.copies, self.source.stat()
+        key = hashlib.sha256(repr((self.source.resolve(), status.st_mtime_ns)).encode()).hexdigest()
+        home = folder / f"{self.name}-{key[:8]}"
+        path = home / f"{'diagonal' if diagonal else 'strip'}{copies}.pls"
+        whole = path.with_suffix(".whole")
+        if not (whole.exists() and path.exists()):
+            whole.unlink(missing_ok=True)
+            home.mkdir(exist_ok=True)
+            if (
+                self.name in COPIES
+                and self.source.suffix == ".pls"
+                and TILER.exists()
+                and not diagonal
+            ):
+                command = list(map(str, [sys.executable, TILER, self.source, path, copies]))
+                subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+            else:
+                with lidartools.open(self.source) as flight:
+                    blocks = _copies(flight, copies, diagonal)
+                    write_pulsewaves(path, blocks, flight.header.georeferencing)
+            for file in flight_files(path):  # or the first timed run would share the disk with this
+                with file.open("rb") as stream:
+                    os.fsync(stream.fileno())
+            whole.touch()
+        return path
+
+
+def line_of(flight: Path, size: float) -> Line:
+    """A named flight, at this share of the benchmark's length."""
+    with lidartools.open(flight) as opened:
+        pulses = len(opened)
+    return Line(flight, pulses, COPIES.get(flight.stem, max(1, PULSES // pulses))).scaled(size)
+
+
+def default_lines(folder: Path, size: float) -> list[Line]:
+    """The two real flights or, without them, a simulated one."""
+    flights = [SHARED / "flights" / f"{name}.pls" for name in COPIES]
+    if not all(flight.exists() for flight in flights):
+        flights = [folder / "simulated.pls"]
+        if not flights[0].exists():
+            lidartools.simulate(flights[0], pulses=20_000, truth=False)
+    return [line_of(flight, size) for flight in flights]
+
+
+def _copies(flight: Flight, copies: int, diagonal: bool) -> Iterator[Waveforms]:
+    """A strip eight copies wide that runs north or, for a diagonal, north-east."""
+    blocks = list(flight.blocks())
+    size = np.ptp(np.concatenate([_returns(block) for block in blocks]), axis=0)
+    size = np.ceil(size + 2) if size[:2].max() > 1 else size  # degrees stay as they are
+    for copy in range(copies):
+        row, column = divmod(copy, _ACROSS)
+        shift = np.array([column * size[0] + diagonal * row * size[1], row * size[1], 0])
+        yield from (replace(block, anchor=block.anchor + shift) for block in blocks)
+
+
+def _returns(block: Waveforms) -> np.ndarray:
+    """Where each returning segment starts."""
+    pulse = np.repeat(np.arange(len(block)), np.diff(block.segment_offsets))
+    returning = ~np.array([sampling.outgoing for sampling in block.samplings])[block.sampling]
+    places: np.ndarray = block.anchor[pulse] + block.step[pulse] * block.start_ns[:, None]
+    return places[returning]

@@ -1,0 +1,36 @@
+"""Compressed inputs: PulseWaves' own form, and our archives."""
+
+import importlib
+from pathlib import Path
+
+from benchmarks.common import print_table
+from benchmarks.speed.bench import Bench
+
+
+def packed(bench: Bench) -> None:
+    """Default rasters from a .plz, and from its plain twin."""
+    rows = []
+    for line in bench.lines:
+        plain = line.tiled(bench.folder)
+        twin = _packed(plain)
+        bench.once(_packed(line.tiled(bench.folder, copies=1)))
+        fast, slow = bench.best(plain), bench.best(twin)
+        cells = [f"{fast.seconds:.2f}", f"{slow.seconds:.2f}", f"{slow.megabytes:.0f}"]
+        rows.append([line.name, *cells, f"{slow.seconds / fast.seconds:.1f}", 3])
+    print_table(["flight", ".pls, s", ".plz, s", ".plz, MB", "ratio", "aim"], rows)
+
+
+def _packed(plain: Path) -> Path:
+    """The product only reads .plz, so the tests' encoder makes it."""
+    twin, whole = plain.with_suffix(".plz"), plain.with_suffix(".packed")
+    if not whole.exists() or whole.stat().st_mtime < plain.stat().st_mtime:
+        importlib.import_module("tests.pulsezip").pack(plain, twin)
+        whole.touch()
+    return twin
+
+
+def archives(bench: Bench) -> None:
+    """Packing and reading .lwa, on a quarter of the last line."""
+    from benchmarks import archive_speed
+
+    archive_speed.report(bench.lines[-1].scaled(0.25).tiled(bench.folder), bench.folder)

@@ -1,0 +1,95 @@
+"""Where the time goes: each stage's share, and the cost of starting."""
+
+import contextlib
+import shutil
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+from unittest.mock import patch
+
+import lidartools
+from benchmarks.common import print_table
+from benchmarks.speed.bench import Bench, measure
+from benchmarks.speed.flights import Line
+from lidartools.batch import steps
+from lidartools.batch.extract import Extractor
+from lidartools.fitters.finder import EchoFinder
+from lidartools.formats import READERS
+from lidartools.raster.geotiff import GeoTiff
+from lidartools.raster.tiles import Shelves
+
+STAGES = {
+    "reading": [(READERS.load("pls"), "read")],
+    "fitting": [(EchoFinder, "find")],
+    "geometry and properties": [(Extractor, "table")],
+    "filing": [(steps, "file_echoes"), (Shelves, "put")],
+    "reducing": [(steps, "reduce_block")],
+    "compressing and writing": [(GeoTiff, "__init__"), (GeoTiff, "write"), (GeoTiff, "close")],
+}
+
+
+def shares(bench: Bench) -> None:
+    """Default rasters on one thread, with a clock around each stage."""
+    columns = [_seconds_of_stages(bench, line) for line in bench.lines]
+    rows = []
+    for stage in columns[0]:
+        row = [stage]
+        for line, seconds in zip(bench.lines, columns, strict=True):
+            share = seconds[stage] / sum(seconds.values())
+            row += [f"{share:.0%}", f"{seconds[stage] / line.pulses * 1e6:.3f}"]
+        rows.append(row)
+    header = [cell for line in bench.lines for cell in (line.name, "µs a pulse")]
+    print_table(["stage", *header], rows)
+
+
+def _seconds_of_stages(bench: Bench, line: Line) -> dict[str, float]:
+    short, settings = line.tiled(bench.folder, copies=1), lidartools.Settings(threads=1)
+    bench.warm(line)
+    start_up = bench.best(short).seconds
+    for flight in (short, line.tiled(bench.folder)):  # the first loads the kernels
+        shutil.rmtree(bench.output)
+        with _clocked() as seconds:
+            start = time.process_time()
+            lidartools.rasterize(flight, bench.output, settings)
+            total = time.process_time() - start
+    seconds["geometry and properties"] -= seconds["fitting"]  # the one calls the other
+    stages = {stage: seconds[stage] for stage in STAGES}
+    return {"start-up": start_up, **stages, "the rest": total - sum(stages.values())}
+
+
+@contextlib.contextmanager
+def _clocked() -> Iterator[dict[str, float]]:
+    seconds: dict[str, float] = defaultdict(float)
+
+    def clocked(stage: str, function: Any) -> Any:
+        def call(*arguments: Any, **options: Any) -> Any:
+            start = time.thread_time()
+            result = function(*arguments, **options)
+            seconds[stage] += time.thread_time() - start
+            return result
+
+        return call
+
+    with contextlib.ExitStack() as stack:
+        for stage, functions in STAGES.items():
+            for owner, name in functions:
+                stack.enter_context(patch.object(owner, name, clocked(stage, getattr(owner, name))))
+        yield seconds
+
+
+def start_up(bench: Bench) -> None:
+    """A short flight: with no kernels compiled, with them cached, and when it is up to date."""
+    flight = bench.lines[0].tiled(bench.folder, copies=1)
+    arguments = ["rasterize", flight, "-o", bench.output, "-q"]
+    with tempfile.TemporaryDirectory(dir=bench.folder) as empty:
+        cache = {"LIDARTOOLS_CACHE": empty}
+        costs = {
+            "the first run, which compiles": measure([*arguments, "--overwrite"], cache),
+            "a later run": measure([*arguments, "--overwrite"], cache),
+            "a rerun that is up to date": measure(arguments, cache),
+            "`--help`": measure(["rasterize", "--help"]),
+        }
+    rows = ([name, f"{cost.seconds:.2f}", f"{cost.megabytes:.0f}"] for name, cost in costs.items())
+    print_table(["run", "s", "MB"], rows)

@@ -1,0 +1,54 @@
+"""The whole command: against the peer, on two threads against one, and with many products."""
+
+from benchmarks.common import print_table
+from benchmarks.speed import peer
+from benchmarks.speed.bench import Bench
+
+# Times the peer's pulses a second. Deconvolution is slow enough to be timed on less.
+FITTERS = {"gaussian": (25, 1.0), "first-difference": (40, 1.0), "deconvolution": (1, 0.25)}
+
+
+def against_the_peer(bench: Bench) -> None:
+    """File to default rasters, beside the peer's fitting alone."""
+    rows: list[list[object]] = []
+    for whole in bench.lines:
+        theirs = peer.pulses_a_second(bench, whole)
+        if theirs:
+            pulses = whole.scaled(peer.SHARE).pulses
+            cells = [f"{pulses:,}", f"{pulses / theirs[0]:.2f}", "", f"{theirs[0]:,.0f}", 1, ""]
+            rows.append([whole.name, f"sylva-rs {theirs[1]}", *cells])
+        for fitter, (target, share) in FITTERS.items():
+            line = whole.scaled(share)
+            bench.warm(line, "--fitter", fitter)
+            seconds, megabytes = bench.best(line.tiled(bench.folder), "--fitter", fitter)
+            speed = line.pulses / seconds
+            ratio = f"{speed / theirs[0]:.1f}" if theirs else ""
+            cells = [f"{line.pulses:,}", f"{seconds:.2f}", f"{megabytes:.0f}", f"{speed:,.0f}"]
+            rows.append([line.name, fitter, *cells, ratio, target])
+    header = ["flight", "fitter", "pulses", "s", "MB", "pulses/s", "times the peer", "target"]
+    print_table(header, rows)
+
+
+def two_threads(bench: Bench) -> None:
+    """Start-up, which is the same command on one copy of the flight, is taken off both."""
+    rows = []
+    for line in bench.lines:
+        short, long = line.tiled(bench.folder, copies=1), line.tiled(bench.folder)
+        bench.warm(line)
+        one, two = (
+            bench.best(long, "--threads", n).seconds - bench.best(short, "--threads", n).seconds
+            for n in (1, 2)
+        )
+        rows.append([line.name, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", 1.7])
+    print_table(["flight", "one thread, s", "two threads, s", "speed-up", "target"], rows)
+
+
+def many_products(bench: Bench) -> None:
+    """The paper's rasters and a median, from one pass."""
+    rows, flags = [], ("-p", "paper", "-p", "elevation:all:p50")
+    for line in bench.lines:
+        bench.warm(line, *flags)
+        seconds, megabytes = bench.once(line.tiled(bench.folder), *flags)
+        rasters = len(list(bench.output.glob("*.tif")))
+        rows.append([line.name, rasters, f"{seconds:.1f}", f"{megabytes:.0f}", 800])
+    print_table(["flight", "rasters", "s", "MB", "most allowed"], rows)
