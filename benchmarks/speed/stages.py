@@ -1,6 +1,7 @@
 """Where the time goes: each stage's share, and the cost of starting."""
 
 import contextlib
+import logging
 import shutil
 import tempfile
 import time
@@ -32,6 +33,7 @@ STAGES = {
 
 def shares(bench: Bench) -> None:
     """Default rasters on one thread, with a clock around each stage."""
+    logging.getLogger("lidartools").setLevel(logging.ERROR)  # as -q does
     columns = [_seconds_of_stages(bench, line) for line in bench.lines]
     rows = []
     for stage in columns[0]:
