@@ -46,6 +46,8 @@ def run(inputs: Iterable[StrPath], output: StrPath, settings: Settings, order: O
     """Make what is ordered from each input, in the output folder."""
     started, folder = time.monotonic(), Path(output)
     area = Area.of(settings)
+    if not (inputs := list(inputs)):
+        log.warning("the list of inputs is empty")
     flights, errors = find_flights(inputs)
     jobs = plan(flights, folder, order, area, settings)
     if settings.report:
@@ -70,7 +72,7 @@ def run(inputs: Iterable[StrPath], output: StrPath, settings: Settings, order: O
 def _check_report_path(path: Path, flights: Sequence[Path]) -> None:
     """Find out now, and not after a night's work, if the report can't be written."""
     refuse_to_overwrite(path, *(file for each in flights for file in formats.flight_files(each)))
-    if path.suffix.lower() != ".json":
+    if path.suffix.lower() != ".json" and (path.suffix or path.exists()):
         raise UsageError(f"{path}: the report's name must end in .json")
     _make_folder(path.parent)
     if path.is_dir() or not os.access(path.parent, os.W_OK):
@@ -162,8 +164,11 @@ def _make(
             source.close()
     if made is None:
         return 0
-    # Of the flights that were used, so that a later run tries the others again.
     used = [source for source in sources if source.report.status != FAILED]
+    for source in used:
+        if not job.settings.salvage and (error := source.changed()):
+            raise error
+    # The recipe is of the flights that were used, so that a later run tries the others again.
     ledger.publish(job.recipe([s.stamp for s in used]), made.files, made.omitted, space.work)
     _conclude(job, [source.report for source in used], DONE)
     log.info("%s: %s", job.title, summary(reports, len(made.files), time.monotonic() - started))

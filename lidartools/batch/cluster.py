@@ -10,6 +10,8 @@ import itertools
 import json
 import logging
 import os
+import secrets
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -63,9 +65,8 @@ class Cluster:
         # Workers have their own current folders.
         response = self.settings.response and os.path.abspath(self.settings.response)  # noqa: PTH100
         settings = replace(self.settings, response=response)
-        task = functools.partial(
-            _map_task, __version__, flight.path.absolute(), settings, step, shelves.folder
-        )
+        path, run = flight.path.absolute(), secrets.token_hex(8)
+        task = functools.partial(_map_task, __version__, run, path, settings, step, shelves.folder)
         yield from self._ordered(task, _runs(ranges, each), 4 * slots)
 
     def reduce(self, blocks: Iterable[Block], products: Sequence[Product]) -> Results[Images]:
@@ -143,8 +144,27 @@ def _runs(items: Iterable[Result], size: int) -> Iterator[list[Result]]:
         yield run
 
 
+class _Worker(threading.local):
+    """Keeps a worker thread's last flight open, since opening a LAS file reads all its points."""
+
+    run = ""
+    opened: Flight | None = None
+
+    def flight(self, run: str, path: Path, settings: Settings) -> Flight:
+        if self.opened is not None and self.run != run:
+            self.opened.close()
+            self.opened = None
+        if self.opened is None:
+            self.run, self.opened = run, formats.open(path, settings)
+        return self.opened
+
+
+_worker = _Worker()
+
+
 def _map_task(
     version: str,
+    run: str,
     path: Path,
     settings: Settings,
     step: MapStep,
@@ -157,8 +177,8 @@ def _map_task(
     if not scratch.is_dir():
         raise FileError(scratch, "is not seen by a worker; --scratch must name a shared folder")
     shelves = Shelves(scratch, memory=0)
-    with formats.open(path, settings) as flight:
-        parts = [step(flight, pulses, shelves) for pulses in ranges]
+    flight = _worker.flight(run, path, settings)
+    parts = [step(flight, pulses, shelves) for pulses in ranges]
     return Mapped(
         np.concatenate([part.pieces for part in parts]),
         sum((part.counts for part in parts), Counts()),

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from lidartools.batch.plan import Job
+from lidartools.batch.plan import MOSAIC, Job
 from lidartools.batch.workspace import HIDDEN
 from lidartools.errors import FileError
 from lidartools.files import blame, refuse_to_overwrite
@@ -60,7 +60,7 @@ class Ledger:
     def __init__(self, job: Job) -> None:
         self.job = job
         self.path = job.folder / HIDDEN / f"{job.stem}.json"
-        self.source: str | None = None
+        self.source = job.source
         self.entries: dict[str, list[Entry]] = {}
         self.omitted: dict[str, list[str]] = {}  # a name's recipe, and why that gave no file
         with contextlib.suppress(OSError, ValueError, TypeError, LookupError, AttributeError):
@@ -68,7 +68,7 @@ class Ledger:
             if stored["format"] == _FORMAT:
                 entries = {k: [Entry(*entry) for entry in v] for k, v in stored["files"].items()}
                 self.entries, self.omitted = entries, dict(stored["omitted"])
-                self.source = stored["source"]
+                self.source = str(stored["source"])
 
     def stale(self, recipe: str) -> list[Product]:
         """The products that must be made."""
@@ -102,8 +102,12 @@ class Ledger:
             cause = None if _bears_our_tag(path) else "was not written by lidartools"
         elif not self._matching(path):
             cause = "is not as lidartools wrote it"
-        else:
-            other = self.source not in (None, self.job.source) and Path(str(self.source)).exists()
+        elif self.source == self.job.source:
+            cause = None
+        elif self.source == MOSAIC:
+            cause = "is a mosaic's"
+        else:  # a flight that has been moved keeps its rasters
+            other = Path(self.source).exists()
             cause = f"was made from another flight, {self.source}" if other else None
         if cause:
             raise FileError(path, f"{cause}; move it away, or replace it with --overwrite")

@@ -122,7 +122,7 @@ class Source:
         else:
             cause = f"no echo lies inside {'--like' if self.job.settings.like else '--bounds'}"
         result = (
-            "it adds nothing to the mosaic" if self.job.source is None else "there is no raster"
+            "it adds nothing to the mosaic" if self.job.settings.mosaic else "there is no raster"
         )
         log.warning("%s: %s, so %s", self.path, cause, result)
 

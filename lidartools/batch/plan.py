@@ -18,6 +18,8 @@ from lidartools.settings import Settings, result_settings
 
 Stamp = list[tuple[Any, ...]]
 
+MOSAIC = "a mosaic"
+
 
 @dataclass(frozen=True)
 class Order:
@@ -60,9 +62,9 @@ class Job:
         return f"mosaic {self.stem}" if self.settings.mosaic else str(self.flights[0])
 
     @property
-    def source(self) -> str | None:
-        """The one flight that owns the job's file names. A mosaic's flights may come and go."""
-        return None if self.settings.mosaic else os.path.realpath(self.flights[0])
+    def source(self) -> str:
+        """What owns the job's file names: its flight, or a mosaic, whose flights may change."""
+        return MOSAIC if self.settings.mosaic else os.path.realpath(self.flights[0])
 
     def path_of(self, product: Product) -> Path:
         """A product's file."""
@@ -108,15 +110,21 @@ def plan(
 ) -> list[Job]:
     """The jobs. Raises `UsageError` if two would write the same name."""
     if settings.mosaic:
+        if pair := _namesakes(flights, lambda flight: (flight.parent.resolve(), flight.stem)):
+            raise UsageError(f"{pair} look like one flight, which would count twice; name only one")
         # Sorted, so that the order of arguments can't change the last bit of a mean.
         together = tuple(sorted(flights, key=lambda path: (path.name, os.path.realpath(path))))
         return [Job(settings.mosaic, together, folder, order, area, settings)] if flights else []
-    owners: dict[str, Path] = {}
-    for flight in filter(os.path.isfile, flights):
-        if (other := owners.setdefault(flight.stem, flight)) != flight:
-            name = order.file_name(flight.stem, order.products[0])
-            raise UsageError(
-                f"{other} and {flight} would both write {name}; "
-                "rename one, give each its own output folder, or join them with --mosaic"
-            )
+    if pair := _namesakes(flights, lambda flight: flight.stem):
+        advice = "rename one, or give each its own output folder"
+        raise UsageError(f"{pair} would write rasters of the same name; {advice}")
     return [Job(flight.stem, (flight,), folder, order, area, settings) for flight in flights]
+
+
+def _namesakes(flights: Sequence[Path], name_of: Callable[[Path], object]) -> str | None:
+    """The first two flights that exist and share a name, in words."""
+    owners: dict[object, Path] = {}
+    for flight in filter(os.path.isfile, flights):
+        if (other := owners.setdefault(name_of(flight), flight)) != flight:
+            return f"{other} and {flight}"
+    return None

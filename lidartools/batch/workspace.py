@@ -72,13 +72,14 @@ def _acquire(path: Path, task: bytes) -> int | None:
     sightings = tries = 0
     while True:
         try:
-            path.parent.mkdir(exist_ok=True)
+            with contextlib.suppress(FileExistsError):
+                path.parent.mkdir()
             if (descriptor := _try_lock(path, os.O_RDWR | os.O_CREAT)) is not None:
                 return descriptor
             # Twice, since a run that has just taken over a dead one's lock may still show its task.
             sightings = sightings + 1 if path.read_bytes() == task else 0
         except FileNotFoundError:
-            if not path.parents[1].is_dir():
+            if not path.parents[1].is_dir() or _is_dangling(path.parent):
                 raise
             continue  # its holder has just finished
         except OSError as error:
@@ -91,6 +92,10 @@ def _acquire(path: Path, task: bytes) -> int | None:
         if (tries := tries + 1) == 2:
             log.info("waiting for another run that is writing %s", path.stem)
         time.sleep(_POLL_SECONDS)
+
+
+def _is_dangling(path: Path) -> bool:
+    return path.is_symlink() and not path.exists()
 
 
 def _try_lock(path: Path, flags: int) -> int | None:

@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from lidartools.cli.common import FITTING, PLACING, settings_options, subcommand
+from lidartools.cli.common import FITTING, PLACING, READING, settings_options, subcommand
 from lidartools.errors import FileError, UsageError
 from lidartools.settings import Settings
 
@@ -22,7 +22,7 @@ _RUNNING = ("threads", "block_size", "memory", "scratch", "scheduler", "report",
     metavar="FILE",
     help="A list of inputs, one a line. May repeat.",
 )
-@settings_options(*_RASTERS, *PLACING, *FITTING, "salvage", *_RUNNING)
+@settings_options(*_RASTERS, *PLACING, *FITTING, *READING, *_RUNNING)
 def command(
     inputs: tuple[str, ...], output: str, lists: tuple[str, ...], settings: Settings
 ) -> None:

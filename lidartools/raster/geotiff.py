@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import rasterio
 from rasterio.abc import FileContainer
+from rasterio.errors import RasterioError
 from rasterio.windows import Window
 
 from lidartools.raster.writers import Layout
@@ -110,7 +111,7 @@ class GeoTiff:
 
     def __init__(self, path: Path, layout: Layout) -> None:
         self.disk = Disk(path)
-        with self.disk.checked():
+        try:
             self.dataset = rasterio.open(
                 "raster",
                 "w",
@@ -127,6 +128,9 @@ class GeoTiff:
                 zlevel=1,
                 **STORAGE,
             )
+        except RasterioError as error:
+            raise (self.disk.error or error) from None
+        # A failure so far waits for `write` or `close`: a dataset left open would crash at exit.
         self.dataset.descriptions, self.dataset.units = (layout.band,), (layout.unit,)
         self.dataset.update_tags(**layout.tags)
 

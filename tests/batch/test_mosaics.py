@@ -101,3 +101,14 @@ def test_like_is_refused_where_it_is_unclear(profile, flags, words, flight, out,
     write_raster(flight.with_name("scene.tif"), [[0.0]], **profile)
     result = cli("rasterize", flight, "-o", out, "--like", flight.with_name("scene.tif"), *flags)
     assert result.exit_code == 2 and words in result.stderr
+
+
+def test_a_flight_and_its_packed_twin_are_not_counted_twice(flight, out, cli):
+    flight.with_suffix(".plz").touch()
+    result = cli("rasterize", flight.parent, "-o", out, "--mosaic", "m")
+    assert result.exit_code == 2 and "count twice" in result.stderr
+
+
+def test_a_flight_does_not_take_over_a_mosaic_of_its_name(flight, lines, out):
+    rasterize(lines, out, Settings(mosaic="a"))
+    assert "is a mosaic's" in rasterize(flight, out).failed[0].error

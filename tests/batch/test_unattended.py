@@ -102,14 +102,14 @@ def test_a_run_with_other_work_on_the_same_flight_waits_its_turn(flight, out):
     assert (process.returncode, len(contents(out))) == (0, 3)
 
 
-@pytest.mark.parametrize(("memory", "words"), [("1M", ".tif: "), ("1", "--scratch")])
-def test_a_full_disk_is_one_line_and_harms_nothing(memory, words, tmp_path, out):
+@pytest.mark.parametrize(("room", "memory", "words"), [(30, "1M", ".tif: "), (5000, "1M", ".tif: "), (5000, "1", "--scratch")])
+def test_a_full_disk_is_one_line_and_harms_nothing(room, memory, words, tmp_path, out):
     flight = make_scatter(tmp_path / "a.pls", pulses=3000, side=60)
     rasterize(flight, out, Settings(resolution=2))
     before = contents(out)
 
     def fill():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
 
     result = run(flight, "-o", out, "--memory", memory, "-q", preexec_fn=fill)
     assert (result.returncode, result.stderr.count("\n")) == (1, 1) and words in result.stderr
