@@ -31,14 +31,23 @@ def read_list(source: StrPath) -> list[str]:
 
 def _path_on(line: str) -> str:
     """A line without its padding, quotes or comment, unless a file has that very name."""
-    if os.path.lexists(line):
-        return line
+    if os.path.lexists(_native(line)):
+        return _native(line)
     path = line.strip().strip("\ufeff\x1a\u200b")
     if path.startswith("#"):
         return ""
     if len(path) > 1 and path[0] == path[-1] and path[0] in "\"'":
         path = path[1:-1]
-    return os.path.expanduser(path)  # noqa: PTH111
+    return os.path.expanduser(_native(path))  # noqa: PTH111
+
+
+def _native(path: str) -> str:
+    """A path as Python would list it. In cron's ASCII locale, accents are UTF-8's raw bytes."""
+    try:
+        os.fsencode(path)
+    except UnicodeError:
+        return os.fsdecode(path.encode(errors="surrogateescape"))
+    return path
 
 
 def find_flights(inputs: Iterable[StrPath]) -> tuple[list[Path], list[FileError]]:

@@ -22,6 +22,8 @@ Results = Generator[Result, None, None]  # closing one stops its tasks
 Block = tuple[Window, Tiles]
 Images = tuple[Window, list[Pixels]]
 
+# Whole blocks in hand at once, at some 25 MB each. More threads than this take smaller ones.
+_MOST_BLOCKS = 16
 # Compressing is slower than reducing, so more threads would only hold more blocks in memory.
 _MOST_REDUCING_THREADS = 8
 
@@ -83,7 +85,10 @@ class Threads:
         return Shelves(scratch, int(self.settings.memory))
 
     def map(self, step: MapStep, flight: Flight, shelves: Shelves) -> Results[Mapped]:
-        ranges = flight.ranges(self.settings.block_size)
+        size = flight.block_pulses
+        while size > 1 and size * self.threads > flight.block_pulses * _MOST_BLOCKS:
+            size //= 2
+        ranges = flight.ranges(self.settings.block_size or size)
         yield from ordered_map(lambda pulses: step(flight, pulses, shelves), ranges, self.threads)
 
     def reduce(self, blocks: Iterable[Block], products: Sequence[Product]) -> Results[Images]:

@@ -102,7 +102,10 @@ def test_a_run_with_other_work_on_the_same_flight_waits_its_turn(flight, out):
     assert (process.returncode, len(contents(out))) == (0, 3)
 
 
-@pytest.mark.parametrize(("room", "memory", "words"), [(30, "1M", ".tif: "), (5000, "1M", ".tif: "), (5000, "1", "--scratch")])
+@pytest.mark.parametrize(
+    ("room", "memory", "words"),
+    [(30, "1M", ".tif: "), (5000, "1M", ".tif: "), (5000, "1", "--scratch")],
+)
 def test_a_full_disk_is_one_line_and_harms_nothing(room, memory, words, tmp_path, out):
     flight = make_scatter(tmp_path / "a.pls", pulses=3000, side=60)
     rasterize(flight, out, Settings(resolution=2))
@@ -123,6 +126,13 @@ def test_in_crons_bare_environment_a_quiet_success_prints_nothing(tmp_path, out)
     result = run(flight, "-o", out, "-q", env=bare, cwd="/", stdin=subprocess.DEVNULL)
     assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
     assert len(contents(out)) == 3
+
+
+def test_a_list_with_accents_is_read_in_an_ascii_locale(tmp_path, out):
+    flight = make_flight(tmp_path / "río.pls")
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    assert run("-", "-o", out, "-q", input=str(flight), env=ascii_only).returncode == 0
+    assert "río_elevation_first_max.tif" in contents(out)
 
 
 def test_a_rerun_loads_neither_numba_nor_gdal(flight, out):
