@@ -149,7 +149,7 @@ def test_wrong_usage_is_one_line_and_status_2(flags, words, flight, out, cli):
 
 
 def test_a_grid_past_the_limits_is_refused(flight, out, cli):
-    result = cli("rasterize", flight, "-o", out, "-r", 1e-5)
+    result = cli("rasterize", flight, "-o", out, "-r", 1e-6)
     assert result.exit_code == 1 and "coarser --resolution" in result.stderr
 
 
