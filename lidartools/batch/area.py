@@ -1,10 +1,13 @@
 """The pixels that a run's echoes are binned on: from `--resolution`, `--bounds` or `--like`."""
 
+import logging
 from dataclasses import dataclass, replace
 
 from lidartools.errors import FileError, LidarToolsError, UsageError
 from lidartools.raster.grid import Lattice, Window, why_too_large, window_of
 from lidartools.settings import Settings
+
+log = logging.getLogger(__name__)
 
 _FINEST, _COARSEST = 1e-12, 1e12
 
@@ -52,7 +55,7 @@ def _like(path: str, settings: Settings) -> Area:
         if transform.is_identity or not abs(transform.determinant) > 0:
             raise FileError(path, "is not georeferenced, so --like can't take a grid from it")
         if not (crs or settings.to_crs):
-            raise FileError(path, "has no coordinate system; name its system with --to-crs")
+            log.warning("%s: has no coordinate system, and is taken to be in the flights'", path)
         if crs and settings.to_crs and crs != settings.to_crs:
             raise FileError(path, f"is not in {settings.to_crs}; leave out --to-crs")
         code = crs and crs.to_epsg(confidence_threshold=100)

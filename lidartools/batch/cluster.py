@@ -25,16 +25,17 @@ from lidartools import __version__, formats
 from lidartools.batch.extract import Counts
 from lidartools.batch.report import NoEngine
 from lidartools.batch.steps import Block, Images, Mapped, MapStep, Result, Results, reduce_step
-from lidartools.errors import FileError, LidarToolsError, UsageError
+from lidartools.errors import LidarToolsError, UsageError
 from lidartools.flight import Flight
 from lidartools.raster.products import Product
-from lidartools.raster.tiles import Shelves
+from lidartools.raster.tiles import ScratchError, Shelves
 from lidartools.settings import Settings
 
 log = logging.getLogger(__name__)
 
 # A task costs the scheduler and the client a few milliseconds, so each should last much longer.
 _PULSES_A_TASK = 2**18
+_ENOUGH_TASKS = 128  # for one flight: it is not cut finer to keep more workers busy
 _IMAGES_A_TASK = 24
 _MOST_REDUCE_TASKS = 16  # whose results, 6 MB each, may be waiting in this process
 _CONNECT_SECONDS = 15
@@ -61,7 +62,7 @@ class Cluster:
     def map(self, step: MapStep, flight: Flight, shelves: Shelves) -> Results[Mapped]:
         ranges, slots = flight.ranges(self.settings.block_size), self._slots()
         size = self.settings.block_size or flight.block_pulses
-        each = max(1, min(_PULSES_A_TASK // size, len(ranges) // (4 * slots)))
+        each = max(1, min(_PULSES_A_TASK // size, len(ranges) // min(4 * slots, _ENOUGH_TASKS)))
         # Workers have their own current folders.
         response = self.settings.response and os.path.abspath(self.settings.response)  # noqa: PTH100
         settings = replace(self.settings, response=response)
@@ -175,7 +176,7 @@ def _map_task(
     if version != __version__:
         raise NoEngine(f"a worker has lidartools {__version__}, but this run has {version}")
     if not scratch.is_dir():
-        raise FileError(scratch, "is not seen by a worker; --scratch must name a shared folder")
+        raise ScratchError(scratch, "is not seen by a worker; --scratch must name a shared folder")
     shelves = Shelves(scratch, memory=0)
     flight = _worker.flight(run, path, settings)
     parts = [step(flight, pulses, shelves) for pulses in ranges]

@@ -137,6 +137,9 @@ class Ledger:
                 for ending in _SIDECARS if os.path.lexists(path) else ():
                     Path(f"{path}{ending}").unlink(missing_ok=True)
                 if path in made:
+                    # Where GDAL puts a coordinate system that GeoTIFF's keys can't express.
+                    with contextlib.suppress(FileNotFoundError):
+                        Path(f"{made[path]}.aux.xml").replace(f"{path}.aux.xml")
                     made[path].replace(path)
                 else:
                     path.unlink(missing_ok=True)

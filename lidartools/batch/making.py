@@ -13,7 +13,7 @@ from lidartools import __version__
 from lidartools.batch.ledger import NO_ECHOES, UNAVAILABLE
 from lidartools.batch.mapping import Source
 from lidartools.batch.plan import Job
-from lidartools.batch.report import FAILED, explained, recording
+from lidartools.batch.report import FAILED, NoEngine, explained, recording
 from lidartools.batch.steps import Engine, Images
 from lidartools.batch.workspace import Workspace
 from lidartools.batch.writing import Target, write_rasters
@@ -23,7 +23,7 @@ from lidartools.progress import progress
 from lidartools.properties.catalogue import is_height, unit_of
 from lidartools.raster.grid import Window, why_too_large
 from lidartools.raster.products import Product, unit_after
-from lidartools.raster.tiles import BLOCK, Tiles
+from lidartools.raster.tiles import BLOCK, ScratchError, Tiles
 from lidartools.raster.writers import WRITERS, Layout
 
 log = logging.getLogger(__name__)
@@ -80,7 +80,7 @@ def _each(
         try:
             with recording([source.report], stage):
                 action(source)
-        except UsageError:
+        except (UsageError, NoEngine, ScratchError):
             raise
         except Exception as error:
             source.report.fail(explained(source.changed() or error, str(source.path)))
@@ -197,10 +197,13 @@ def _tags(job: Job, sources: list[Source]) -> dict[str, str]:
     if len(sources) < len(job.flights):
         used = {source.path for source in sources}
         tags["inputs_left_out"] = _names(path for path in job.flights if path not in used)
-    return tags
+    return {_text(key): _text(value) for key, value in tags.items()}
 
 
 def _names(paths: Iterable[Path]) -> str:
-    """File names as a JSON list, in which bytes that are not text are escaped."""
-    text = json.dumps([path.name for path in paths], ensure_ascii=False)
+    return json.dumps([path.name for path in paths], ensure_ascii=False)
+
+
+def _text(text: str) -> str:
+    """With any bytes that are not text escaped, as JSON would."""
     return text.encode(errors="backslashreplace").decode()

@@ -41,7 +41,7 @@ class Disk(FileContainer):
 
     def open(self, path: str, mode: str = "rb", **options: Any) -> io.FileIO:
         with self.watching() if "w" in mode else contextlib.nullcontext():
-            return _File(self, self._file(path), mode)
+            return _File(self, self._file(path), mode.replace("t", ""))
         raise FileNotFoundError(path)
 
     def isfile(self, path: str) -> bool:

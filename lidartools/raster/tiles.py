@@ -20,6 +20,10 @@ BATCH = 2**16  # records read at once: few enough to stay in the processor's cac
 _WRITE = os.O_WRONLY | os.O_CREAT
 
 
+class ScratchError(FileError):
+    """The scratch folder failed, which is no fault of the flight in hand."""
+
+
 def _spill_path(folder: Path, shelf: int) -> Path:
     return folder / f"{shelf:016x}.echoes"
 
@@ -64,7 +68,7 @@ class Shelves:
                 file.write(records.data)
         except OSError as error:
             cause = f"can't spill echoes here: {error.strerror}; --scratch names another folder"
-            raise FileError(self.folder, cause) from error
+            raise ScratchError(self.folder, cause) from error
 
 
 @dataclass(frozen=True)
@@ -144,7 +148,7 @@ class _Reader:
                 self.open[shelf] = os.open(_spill_path(self.folder, shelf), os.O_RDONLY)
             got = os.preadv(self.open[shelf], [into.data], start * into.strides[0])
         if got != into.nbytes:
-            raise FileError(self.folder, "a scratch file was cut short during the run")
+            raise ScratchError(self.folder, "a scratch file was cut short during the run")
 
     def __enter__(self) -> "_Reader":
         return self

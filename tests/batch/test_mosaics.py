@@ -7,6 +7,7 @@ from pyproj import Transformer
 
 from lidartools import Settings, rasterize
 from lidartools.raster.products import parse_products
+from lidartools.raster.tiles import ScratchError, Shelves
 from lidartools.simulation.receiver import Receiver
 from tests.binning import binned, contents, echo_table, make_scatter, pixels_of
 from tests.flights import SOUTH, WEST, make_flight
@@ -91,7 +92,6 @@ def test_like_brings_echoes_into_its_system(flight, out):
 @pytest.mark.parametrize(
     ("profile", "flags", "words"),
     [
-        ({"crs": None}, [], "--to-crs"),
         ({"crs": "EPSG:32611"}, ["--to-crs", "EPSG:32612"], "leave out --to-crs"),
         ({"crs": "EPSG:32611"}, ["--to-crs", "nonsense"], "nonsense"),
         ({"crs": "EPSG:32611"}, ["-r", 2], "--resolution"),
@@ -112,3 +112,19 @@ def test_a_flight_and_its_packed_twin_are_not_counted_twice(flight, out, cli):
 def test_a_flight_does_not_take_over_a_mosaic_of_its_name(flight, lines, out):
     rasterize(lines, out, Settings(mosaic="a"))
     assert "is a mosaic's" in rasterize(flight, out).failed[0].error
+
+
+def test_like_with_no_system_is_taken_to_be_in_the_flights_with_a_warning(flight, out, cli):
+    like = write_raster(flight.with_name("scene.tif"), [[0.0]], WEST, SOUTH + 1, crs=None)
+    result = cli("rasterize", flight, "-o", out, "--like", like, "-p", "echo:all:count")
+    assert "scene.tif: has no coordinate system" in result.stderr
+    assert pixels_of(out / "a_echo_all_count.tif").tolist() == [[2]]
+
+
+def test_a_full_scratch_disk_is_not_salvaged_as_if_it_were_a_bad_flight(lines, out, monkeypatch):
+    def full(*arguments):
+        raise ScratchError("scratch", "full")
+
+    monkeypatch.setattr(Shelves, "_spill", full)
+    report = rasterize(lines, out, Settings(mosaic="m", salvage=True, memory="40k"))
+    assert (len(report.failed), contents(out)) == (3, {})

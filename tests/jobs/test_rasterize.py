@@ -190,6 +190,16 @@ def test_a_cog_holds_the_same_pixels(tmp_path):
         np.testing.assert_array_equal(pixels_of(one), pixels_of(other))
 
 
+@pytest.mark.parametrize("format", ["geotiff", "cog"])
+def test_a_system_that_geotiff_keys_cannot_hold_goes_beside_the_raster(format, flight, out):
+    system = "+proj=eqearth +lon_0=-117 +datum=WGS84"
+    path = rasterize(flight, out, Settings(to_crs=system, format=format)).outputs[0]
+    with rasterio.open(path) as raster:
+        assert raster.crs.to_dict()["proj"] == "eqearth"
+    rasterize(flight, out, Settings(format=format))
+    assert not debris(out)
+
+
 class Npy:
     suffix = ".npy"
 
