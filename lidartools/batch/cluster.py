@@ -47,11 +47,12 @@ class Cluster:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.address = settings, str(settings.scheduler)
         try:
-            from distributed import Client
+            from distributed import Client, comm
         except ImportError:
             raise UsageError("--scheduler needs Dask: pip install 'lidartools[cluster]'") from None
         address = _address_of(self.address)
         try:
+            comm.resolve_address(address)  # a Client would hang at exit on a malformed one
             self.client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
             raise NoEngine(f"{self.address}: no Dask scheduler answers ({error})") from None

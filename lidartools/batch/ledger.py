@@ -17,6 +17,7 @@ from lidartools.batch.workspace import HIDDEN
 from lidartools.errors import FileError
 from lidartools.files import blame, refuse_to_overwrite
 from lidartools.raster.products import Product
+from lidartools.raster.writers import tag_text
 
 # Why a product has no file.
 NO_ECHOES, UNAVAILABLE = "no echoes", "unavailable"
@@ -160,9 +161,10 @@ class Ledger:
 
 
 def _bears_our_tag(path: Path) -> bool:
-    """Whether a raster that has lost its ledger says that we wrote it."""
+    """Whether a raster that has lost its ledger says that we wrote it, under this name."""
     from lidartools.raster.existing import open_raster
 
     with contextlib.suppress(FileError), open_raster(path) as raster:
-        return "lidartools_version" in raster.tags()
+        tags = raster.tags()
+        return "lidartools_version" in tags and tags.get("file_name") == tag_text(path.name)
     return False

@@ -1,7 +1,6 @@
 """Making one job's rasters: prepare, map, reduce and write. Nothing here gets a final name."""
 
 import contextlib
-import json
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lidartools import __version__
+from lidartools.batch.layout import layout_of
 from lidartools.batch.ledger import NO_ECHOES, UNAVAILABLE
 from lidartools.batch.mapping import Source
 from lidartools.batch.plan import Job
@@ -20,11 +19,10 @@ from lidartools.batch.writing import Target, write_rasters
 from lidartools.errors import LidarToolsError, UsageError
 from lidartools.parallel import default_threads
 from lidartools.progress import progress
-from lidartools.properties.catalogue import is_height, unit_of
 from lidartools.raster.grid import Window, why_too_large
-from lidartools.raster.products import Product, unit_after
+from lidartools.raster.products import Product
 from lidartools.raster.tiles import BLOCK, ScratchError, Tiles
-from lidartools.raster.writers import WRITERS, Layout
+from lidartools.raster.writers import WRITERS
 
 log = logging.getLogger(__name__)
 
@@ -135,7 +133,7 @@ def _reduce(
     if reason := why_too_large(grid):
         raise LidarToolsError(f"{job.title}: {reason}")
     targets = [
-        Target(job.path_of(product), work / f"{i}.part", _layout(job, sources, grid, product))
+        Target(job.path_of(product), work / f"{i}.part", layout_of(job, sources, grid, product))
         for i, product in enumerate(products)
     ]
     kind, threads = WRITERS.load(job.settings.format), job.settings.threads or default_threads()
@@ -157,53 +155,3 @@ def _shown(
         yield window, images
         advance(window.bottom - reached)
         reached = window.bottom
-
-
-def _layout(job: Job, sources: list[Source], grid: Window, product: Product) -> Layout:
-    frame = sources[0].extractor.frame
-    unit = unit_after(product.statistic, _unit(product.property, frame.z_unit, job))
-    return Layout(
-        grid.width,
-        grid.height,
-        job.area.lattice.transform(grid),
-        frame.crs,
-        job.order.nodata,
-        "_".join(product),
-        unit,
-        {**_tags(job, sources), "product": str(product), "unit": unit or "1"},
-    )
-
-
-def _unit(name: str, z_unit: str, job: Job) -> str:
-    if is_height(name):
-        return z_unit
-    return unit_of(name).replace("counts", "intensity") if job.settings.lookup else unit_of(name)
-
-
-def _tags(job: Job, sources: list[Source]) -> dict[str, str]:
-    """Where a raster came from. Nothing here differs between two runs that give the same pixels."""
-    stated: dict[str, dict[str, None]] = {}
-    for source in sources:
-        for key, value in source.tags.items():
-            stated.setdefault(key, {})[value] = None
-    tags = {key: "; ".join(values) for key, values in stated.items()}
-    tags |= {
-        "TIFFTAG_SOFTWARE": f"lidartools {__version__}",
-        "lidartools_version": __version__,
-        "settings": json.dumps(job.shaping_settings()),
-        "inputs": _names(source.path for source in sources),
-        "pulses_left_out": str(sum(source.report.counts["pulses_left_out"] for source in sources)),
-    }
-    if len(sources) < len(job.flights):
-        used = {source.path for source in sources}
-        tags["inputs_left_out"] = _names(path for path in job.flights if path not in used)
-    return {_text(key): _text(value) for key, value in tags.items()}
-
-
-def _names(paths: Iterable[Path]) -> str:
-    return json.dumps([path.name for path in paths], ensure_ascii=False)
-
-
-def _text(text: str) -> str:
-    """With any bytes that are not text escaped, as JSON would."""
-    return text.encode(errors="backslashreplace").decode()

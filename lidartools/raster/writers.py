@@ -50,3 +50,8 @@ class Writer(Protocol):
 def suffix_of(format: str) -> str:
     """How a format's files are named. For ours, this loads no GDAL."""
     return ".tif" if format in WRITERS.built_in else str(WRITERS.load(format).suffix)
+
+
+def tag_text(text: str) -> str:
+    """Text for a tag. A file name's bytes that are not text are escaped, as JSON would."""
+    return text.encode(errors="backslashreplace").decode()

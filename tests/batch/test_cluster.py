@@ -95,3 +95,9 @@ def test_a_missing_or_bad_scheduler_file_is_one_line(text, flight, out, cli, mon
     result = cli("rasterize", flight, "-o", out, "--scheduler", file)
     assert (result.exit_code, result.stderr.count("\n")) == (1, 1)
     assert "scheduler.json" in result.stderr
+
+
+@pytest.mark.parametrize("address", ["foo://127.0.0.1:1", "127.0.0.1:port"])
+def test_a_malformed_address_is_one_line(address, flight, out, cli):
+    result = cli("rasterize", flight, "-o", out, "--scheduler", address)
+    assert (result.exit_code, result.stderr.count("\n")) == (1, 1) and address in result.stderr

@@ -100,6 +100,12 @@ def test_a_foreign_file_that_arrives_during_the_run_is_kept(flight, out, monkeyp
     assert contents(out) == {TOP: b"x"}
 
 
+def test_a_users_copy_of_one_of_our_rasters_is_foreign(flight, out):
+    written(flight, out)
+    shutil.copy(out / TOP, out / "a_elevation_first_p99.tif")
+    assert "not written by" in refusal(flight, out, products="elevation:first:p99")
+
+
 def test_the_like_raster_is_never_replaced(flight, out):
     written(flight, out)
     assert "is also an input" in refusal(flight, out, like=out / TOP, overwrite=True)
