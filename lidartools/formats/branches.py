@@ -33,6 +33,8 @@ class _Branch:
         start = first
         while start - 1 in empty_cells:
             start -= 1
+        if start > 1 and not table.layout.names:
+            start = first  # they only part the table from a title
         numbers = sorted(rows.keys() | {number for number in empty_cells if number >= start})
         self.blank_lines = [n - start for n, line in lines[start:last] if not line.strip(" ")]
         self.filled_rows = numbers.index(last) + 1

@@ -101,8 +101,9 @@ def read(tmp_path, *texts):
     return read_branches([tmp_path / f"{j}.csv" for j in range(len(texts))])
 
 
-def test_what_a_spreadsheet_adds_at_the_edges_is_dropped(tmp_path):
-    plain, saved = read(tmp_path, "5,-1,2\n3,9,4\n", "a;b;c;\n5;-1;2;\n\n3;9;4;\n;;;\n")
+@pytest.mark.parametrize("top", ["a;b;c;", "Branch one;;;\n;;;"])
+def test_what_a_spreadsheet_adds_at_the_edges_is_dropped(tmp_path, top):
+    plain, saved = read(tmp_path, "5,-1,2\n3,9,4\n", f"{top}\n5;-1;2;\n\n3;9;4;\n;;;\n")
     np.testing.assert_array_equal(plain, saved)
 
 
