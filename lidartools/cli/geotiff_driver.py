@@ -1,0 +1,135 @@
+"""`geotiff-driver`: the command line of AdaptLidarTools, as a subcommand and a program."""
+
+import logging
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from lidartools import cli
+from lidartools.cli.common import Callback, run_guarded, show_messages
+from lidartools.errors import UsageError
+
+_LEVELS = {
+    "trace": logging.DEBUG,
+    "debug": logging.DEBUG,
+    "info": logging.INFO,
+    "warn": logging.WARNING,
+    "error": logging.ERROR,
+    "critical": logging.CRITICAL,
+}
+_ADVANCED = """
+Advanced:
+  Echoes are placed at their triggers, the noise level is fixed, ringing is kept
+  and range runs from the anchor. Pixels are 1 m, and nodata is -99999. skew and
+  kurt are the sum of the third or fourth powers of the deviations, over n - 1,
+  over that power of stdev; both are 0 where stdev is 0.
+
+  `lidartools rasterize --help` shows more accurate defaults and more products."""
+
+
+def _help(context: click.Context, option: click.Parameter, topic: str | None) -> None:
+    if topic is not None:
+        click.echo(context.get_help() + ("\n" + _ADVANCED if topic == "adv" else ""))
+        context.exit()
+
+
+def _list_option(short: str, long: str, name: str) -> Callable[[Callback], Callback]:
+    text = f"Numbers of {name.replace('_', ' ')} products."
+    return click.option(short, long, name, multiple=True, metavar="LIST", help=text)
+
+
+@click.command("geotiff-driver", add_help_option=False)
+@click.option(
+    "-f", "--file", "files", multiple=True, required=True, metavar="FILE", help="A flight."
+)
+@_list_option("-e", "--elevation", "elevation")
+@_list_option("-a", "--amplitude", "amplitude")
+@_list_option("-w", "--width", "width")
+@_list_option("-r", "--risetime", "rise_time")
+@click.option(
+    "-b",
+    "--backscatter",
+    type=(str, float),
+    multiple=True,
+    metavar="LIST CONSTANT",
+    help="Numbers of backscatter products, and their calibration constant.",
+)
+@click.option("-l", "--all", "everything", type=float, metavar="CONSTANT", help="All 90 products.")
+@click.option("-d", "--firstdiff", is_flag=True, help="First differencing, not Gaussian fitting.")
+@click.option("-n", "--noise_level", type=float, metavar="COUNTS", help="Default: 6.25.")
+@click.option("-m", "--max_amp_multiplier", type=float, expose_value=False, help="Has no effect.")
+@click.option("--crs", metavar="CRS", help="The input's coordinate system, as EPSG:32633.")
+@click.option("--overwrite", is_flag=True, help="Replace files that lidartools didn't write.")
+@click.option(
+    "-v", "--verbosity", type=click.Choice(list(_LEVELS), case_sensitive=False), default="info"
+)
+@click.option("-q", "--quiet", is_flag=True, help="The same as -v error.")
+@click.option(
+    "-h",
+    "--help",
+    is_flag=False,
+    flag_value="",
+    metavar="[adv]",
+    is_eager=True,
+    expose_value=False,
+    callback=_help,
+    help="Show this message; adv adds to it.",
+)
+def command(verbosity: str, quiet: bool, **flags: Any) -> None:
+    """Write GeoTIFFs in the current folder, with AdaptLidarTools' flags and file names.
+
+    \b
+    A LIST holds product numbers, with commas between. 0 is all 18.
+                     max  min  mean  stdev  skew  kurt
+      first returns    1    2     3      4     5     6
+      last returns     7    8     9     10    11    12
+      all returns     13   14    15     16    17    18
+
+    \b
+    Example:
+      geotiff-driver -f line.pls -e 1,8 -a 3
+    writes line_max_first_elev_gaussian.tif and two more.
+    """
+    show_messages(logging.ERROR if quiet else _LEVELS[verbosity])
+    run_guarded(lambda: _run(**flags))
+
+
+def _run(
+    files: tuple[str, ...],
+    backscatter: tuple[tuple[str, float], ...],
+    everything: float | None,
+    firstdiff: bool,
+    noise_level: float | None,
+    crs: str | None,
+    overwrite: bool,
+    **lists: tuple[str, ...],
+) -> None:
+    from lidartools.jobs import geotiff_driver as old
+
+    settings = replace(
+        old.PAPER_SETTINGS,
+        fitter="first-difference" if firstdiff else "gaussian",
+        noise=old.PAPER_SETTINGS.noise if noise_level is None else noise_level,
+        crs=crs,
+        overwrite=overwrite,
+    )
+    # Other products ignore the constant, and take one that is in use so as to share its pass.
+    usual = backscatter[0][1] if backscatter else everything or settings.calibration
+    asked = [] if everything is None else [(name, "0", everything) for name in old.PROPERTIES]
+    asked += [(name, numbers, usual) for name in lists for numbers in lists[name]]
+    asked += [("backscatter", numbers, constant) for numbers, constant in backscatter]
+    if not asked:
+        raise UsageError("name some products with -e, -a, -w, -r, -b or --all")
+    constants = {p: c for name, numbers, c in asked for p in old.numbered_products(name, numbers)}
+    optional = frozenset([] if backscatter else ["backscatter"])
+    if not old.write_products(files, constants, settings, optional):
+        sys.exit(1)
+
+
+def main() -> None:
+    """Run as a program of its own."""
+    sys.argv.insert(1, "geotiff-driver")
+    cli.main()
