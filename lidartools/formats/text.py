@@ -30,6 +30,8 @@ class TextFlight(Flight):
         self._missing, self._salvage = settings.missing, settings.salvage
         if named := [name for name in table.layout.names if name.lower() in _NOT_SAMPLES]:
             raise FileError(path, f"has a column {named[0]!r}; text input is one waveform a row")
+        if table.layout.width < 3 <= table.rows:
+            raise FileError(path, "has under three samples a row; text input is one waveform a row")
         if table.cut_short and not settings.salvage:
             raise FileError(path, "is cut short in its last row; --salvage keeps the others")
         self.header = FlightHeader(

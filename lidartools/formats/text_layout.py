@@ -7,12 +7,14 @@ import csv
 import math
 import re
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 _NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _BLANK = re.compile(r"""[\s,;|"\x1a]*$|```|#(?![A-Z/0]+[!?]|N/A)""")
 _LABEL_NAME = re.compile(r"((row|pulse|shot|wave(form)?)[ _]?)?(id|index|idx|no|nr|number|#)?\.?")
+_NUMBERING = re.compile(r"(?:^-)?\d+(?:[.,]\d+)?")
+_SUMMARY = re.compile(r"\s*(grand |sub)?(total|sum|mean|average)s?:?\s*", re.IGNORECASE)
 _SURELY_ROW_NUMBERS = 5  # rows; fewer first samples could count upwards by chance
 _LARGEST = 1e30
 
@@ -25,7 +27,9 @@ class Layout:
     decimal_comma: bool = False
     first_line: int = 0  # of the numbers, from 0
     labels: int = 0  # leading columns that are not data
-    names: tuple[str, ...] = ()  # of the other columns, if there is a header
+    stop: int | None = None  # the first of any trailing columns that are not data
+    width: int = 1  # the most columns of data in the first lines
+    names: tuple[str, ...] = ()  # of the columns of data, if there is a header
     warning: str = ""
 
     def cells(self, line: str) -> list[str]:
@@ -53,7 +57,10 @@ class Layout:
 
     def row(self, line: str) -> list[float]:
         """A line's values. A ValueError names the column."""
-        cells = self.cells(line)[self.labels :]
+        cells = self.cells(line)
+        if self.labels and cells and _SUMMARY.fullmatch(cells[0]):
+            raise ValueError(f"column 1: {cells[0]!r} marks a summary of the rows; remove it")
+        cells = cells[self.labels : self.stop]
         if not self.decimal_comma and "_" not in line:
             try:
                 values = list(map(float, cells))
@@ -66,8 +73,8 @@ class Layout:
             try:
                 values.append(self.number(cell))
             except ValueError:
-                mark = "comma" if self.decimal_comma else "point"
-                hint = f" with a decimal {mark}" if re.search(r"\d[.,]\d", cell) else ""
+                mark, other = ("comma", ".") if self.decimal_comma else ("point", ",")
+                hint = f" with a decimal {mark} and no other" if other in cell else ""
                 shown = cell.strip()[:30]
                 raise ValueError(f"column {column}: {shown!r} is not a number{hint}") from None
         return values
@@ -98,9 +105,10 @@ def find_layout(lines: list[str]) -> Layout:
                 f"line {first + 1}: {','.join(body[0])!r} may be two numbers, or one with a "
                 "decimal comma; add a header, or use decimal points"
             )
-        return Layout(";", True, first, 0, tuple(header))
-    if len(body) > 1 and len(body[0]) == 1 < len(body[1]) - 2 and _NUMBER.fullmatch(body[0][0]):
-        raise ValueError(f"line {first + 1}: {body[0][0]!r} may be a title or a row; remove it")
+        return Layout(";", True, first, names=tuple(header))
+    if len(body) > 1 and 3 * len(body[0]) < min(9, len(body[1])) and _NUMBER.match(body[0][0]):
+        shown = lines[first].strip()
+        raise ValueError(f"line {first + 1}: {shown!r} may be a title or a row; remove it")
     layout = replace(layout, first_line=first, decimal_comma=_decimal_comma(body, layout.separator))
     return _with_labels(layout, body, header)
 
@@ -183,23 +191,29 @@ def _with_labels(layout: Layout, body: list[list[str]], header: list[str]) -> La
         header = ["", *header]  # R leaves the row names' column out of the header
     if len(header) < width - 1 or (len(header) == 1 < width) or not all(header[1:-1]):
         header = []  # a title
-    labels, warning = _named_labels(header), ""
+    (labels, stop), warning = _named_columns(header), ""
     if (
         not labels
         and width > 1
         and not re.match(r"time|t$|t_|delay|ns$", "".join(header[:1]), re.I)
     ):
         labels, warning = _unnamed_labels(layout, body)
-    return replace(layout, labels=labels, names=tuple(header[labels:]), warning=warning)
+    names, width = tuple(header[labels:stop]), (stop or width) - labels
+    return replace(layout, labels=labels, stop=stop, width=width, names=names, warning=warning)
 
 
-def _named_labels(header: list[str]) -> int:
-    """Columns before a run of numbered names, as in `id, x, y, s1, s2, s3`, are not samples."""
-    stems = [re.sub(r"\d+([.,]\d+)?", "0", name) for name in header]
-    stems = stems[:-1] if stems[-1:] == [""] else stems
-    if len(stems) > 3 and "0" in stems[-1] and len(set(stems[-3:])) == 1:
-        return stems.index(stems[-1])
-    return int(len(header) > 1 and _LABEL_NAME.fullmatch(header[0].lower()) is not None)
+def _named_columns(header: list[str]) -> tuple[int, int | None]:
+    """Where the data starts and stops. In `id, s1, s2, s3, note`, it is the numbered names."""
+    runs = [list(run) for _, run in groupby(header, lambda name: _NUMBERING.sub("0", name))]
+    longest = max(runs, key=len, default=[])
+    if len(set(longest)) < 3:
+        return int(len(header) > 1 and _LABEL_NAME.fullmatch(header[0].lower()) is not None), None
+    numbers = [[float(n.replace(",", ".")) for n in _NUMBERING.findall(name)] for name in longest]
+    if numbers != sorted(numbers):
+        raise ValueError(f"its columns, from {longest[0]!r} to {longest[-1]!r}, are out of order")
+    start = header.index(longest[0])
+    stop = start + len(longest)
+    return start, stop if any(header[stop:]) else None
 
 
 def _unnamed_labels(layout: Layout, body: list[list[str]]) -> tuple[int, str]:

@@ -45,9 +45,10 @@ def test_damaged_rows_are_refused_or_salvaged(tmp_path):
     assert [pulse.number for pulse in flight] == [0, 2] and flight.header.lost_pulses == 1
 
 
-def test_a_table_of_echoes_is_not_taken_for_waveforms(tmp_path):
+@pytest.mark.parametrize("text", ["pulse,x,y,z\n0,5,6,7\n", "5\n90\n7\n"])
+def test_other_tables_are_not_taken_for_waveforms(tmp_path, text):
     with pytest.raises(FileError, match="one waveform a row"):
-        flight_of(tmp_path, "pulse,x,y,z\n0,5,6,7\n")
+        flight_of(tmp_path, text)
 
 
 def test_written_rows_read_back_with_their_gaps_and_numbers(tmp_path):

@@ -54,6 +54,7 @@ SPELLINGS = {
     "row names": joined(numbered(1, "shot_{}")),
     "named row numbers": joined([["id", *NAMES], *numbered(1, "{}0")]),
     "several labels": joined([["x", "y", *NAMES], *(["5", "7", *row] for row in ROWS)]),
+    "a column of notes": joined([[*NAMES, "plot"], *([*row, "7"] for row in ROWS)]),
     "pandas": joined([["", *"01234"], *numbered(0)]),
     "R csv": joined([['""', *NAMES], *numbered(1, '"{}"')]),
     "R table": joined([NAMES, *numbered(1, '"{}"')], " "),
@@ -122,6 +123,9 @@ def test_too_few_row_numbers_to_be_sure_get_a_warning(tmp_path, caplog, text, fi
         ("987;1.234;990\n", "thousands"),
         ('987,"1,234",990\n', "thousands"),
         ("0,5\n0,25\n", "two numbers, or one"),
+        ("id,s1,s2,s3\n1,5,6,9\nTotal,5,6,9\n", "summary"),
+        ("s3,s2,s1\n5,6,9\n", "out of order"),
+        ("1 7\n5 6 9 7 4 4 4\n", "title"),
         ("2024\n5,6,9,7\n", "title"),
     ],
 )
