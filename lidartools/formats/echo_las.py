@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -25,6 +25,7 @@ Table = Mapping[str, NDArray[Any]]
 
 LONGEST_NAME = 32
 _MOST_RETURNS = 15
+_LAZ_CHUNK, _MOST_COMPRESSORS = 50_000, 16
 _REACH = 2**31 - 2
 _IN_THE_POINT = ("x", "y", "z", "elevation", "gps_time")
 _NARROWED = {"echo": "u2", "echoes": "u2", "channel": "u1", "saturated": "u1", "fallback": "u1"}
@@ -59,6 +60,7 @@ def write_las(
     description: Description,
     *,
     compress: bool,
+    threads: int = 1,
     extent: Span | None = None,
 ) -> None:
     """Write one or more tables as they come.
@@ -71,15 +73,30 @@ def write_las(
     if not len(first["x"]):
         first = next((table for table in tables if len(table["x"])), first)
     header = _header(first, description, extent or extent_of([first]))
-    unplaced = 0
+    # The compressor gives a thread to each whole chunk that it is handed at once.
+    batch = _LAZ_CHUNK * min(threads, _MOST_COMPRESSORS) if compress else 0
+    backend = laspy.LazBackend.LazrsParallel if threads > 1 else laspy.LazBackend.Lazrs
     try:
-        with path.open("wb") as file, laspy.LasWriter(file, header, compress) as writer:
-            for table in chain([first], tables):
-                points = _points(table, header)
-                unplaced += len(table["x"]) - len(points)
+        with path.open("wb") as file, laspy.LasWriter(file, header, compress, backend) as writer:
+            for points in _batches(chain([first], tables), header, batch):
                 writer.write_points(points)
     except lazrs.LazrsError as error:  # how a full disk reaches us from the compressor
         raise OSError(f"can't be written ({error})") from None
+
+
+def _batches(
+    tables: Iterable[Table], header: laspy.LasHeader, least: int
+) -> Iterator[laspy.PackedPointRecord]:
+    """The tables' points, at least so many at a time."""
+    waiting, unplaced = bytearray(), 0
+    for table in tables:
+        points = _points(table, header)
+        unplaced += len(table["x"]) - len(points)
+        waiting += points.array.view(np.uint8).data
+        if len(waiting) > least * header.point_format.size:
+            yield laspy.PackedPointRecord.from_buffer(waiting, header.point_format)
+            waiting = bytearray()
+    yield laspy.PackedPointRecord.from_buffer(waiting, header.point_format)
     if unplaced:
         log.warning("%d echoes have no place in the output system, and are left out", unplaced)
 

@@ -1,6 +1,7 @@
 """A flight's echoes as a table: in memory, as CSV, or as LAS."""
 
 import contextlib
+import functools
 import logging
 import os
 import sys
@@ -18,7 +19,7 @@ from lidartools.errors import FileError, UsageError
 from lidartools.files import StrPath, refuse_to_overwrite, written_whole
 from lidartools.flight import Flight
 from lidartools.formats.echo_csv import csv_header, csv_rows
-from lidartools.parallel import ordered_map
+from lidartools.parallel import default_threads, ordered_map
 from lidartools.progress import progress
 from lidartools.properties.catalogue import TABLE_COLUMNS, is_height, unit_of
 from lidartools.settings import Settings
@@ -159,15 +160,17 @@ def _write_las(run: _Run, path: Path, compress: bool) -> None:
         units["amplitude"] = "as the file's intensity table"
     adjusted_time = header.tags.get("gps_time") == "adjusted standard"
     description = echo_las.Description(frame.crs, header.system, adjusted_time, units)
+    threads = run.settings.threads or default_threads()
+    write = functools.partial(echo_las.write_las, path, compress=compress, threads=threads)
     try:
         with run.shown(dict, run.columns) as tables:
-            echo_las.write_las(path, tables, description, compress=compress)
+            write(tables, description)
     except echo_las.TooWide:
         log.warning("%s: echoes lie thousands of km apart; rescaling", run.flight.path)
         with run.shown(dict, "xyz") as tables:
             extent = echo_las.extent_of(tables)
         with run.shown(dict, run.columns) as tables:
-            echo_las.write_las(path, tables, description, compress=compress, extent=extent)
+            write(tables, description, extent=extent)
 
 
 def _summarise(run: _Run, output: StrPath, seconds: float) -> EchoSummary:
