@@ -19,8 +19,9 @@ from lidartools.formats.pulsewaves.layouts import (
     Row,
     Table,
 )
+from lidartools.formats.pulsewaves.models import Models
 from lidartools.formats.pulsewaves.packed_pulses import unpack_chunk
-from lidartools.formats.pulsewaves.range_decoder import Models, read_integer, start_decoder
+from lidartools.formats.pulsewaves.range_decoder import read_integer, start_decoder
 from lidartools.formats.pulsewaves.source import Source
 from lidartools.waveforms import offsets_of
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from lidartools.compiled import inline, inner, kernel
 from lidartools.formats.pulsewaves.layouts import PULSE, Bytes, Integers, Row, Table, pulse_fields
+from lidartools.formats.pulsewaves.models import Models, copy_models
 from lidartools.formats.pulsewaves.range_decoder import (
-    MODEL,
     Decoder,
-    Models,
     read_bits,
     read_integer,
     read_symbol,
@@ -70,11 +69,11 @@ def unpack_chunk(chunk: Bytes, pulses: int, pulse_size: int, id_bytes: int) -> t
     history = np.zeros(1, _HISTORY)
     history["ring"] = np.arange(32)
     history["offsets"][:, :_LATEST] = history["anchors"][:, :, :_LATEST] = _FORGOTTEN
-    models = _fresh_models(id_bytes, further.shape[1] - id_bytes).view(np.uint8).copy()
+    models = copy_models(_fresh_models(id_bytes, further.shape[1] - id_bytes))
     # The padding is more than one pulse can read.
     data = np.concatenate([chunk[pulse_size:], np.zeros(256 + 2 * pulse_size, np.uint8)])
     limit = len(chunk) - pulse_size
-    count, used = _unpack(data, limit, models.view(MODEL), history, id_bytes, fields, further)
+    count, used = _unpack(data, limit, models, history, id_bytes, fields, further)
     records = fields.view(np.uint8).reshape(pulses, -1)[:count]
     return np.hstack([records, further[:count]]) if further.size else records, pulse_size + used
 
@@ -103,11 +102,17 @@ def _unpack(
             new, decoder = _source_id(decoder, data, models, history, choices, 8 * id_bytes, old)
             put_number(further[p], 0, new, id_bytes)
         for i in range(extra_bytes):
-            change, decoder = read_symbol(decoder, data, models[_FURTHER + i])
+            change, decoder = _symbol(decoder, data, models[_FURTHER + i])
             further[p, id_bytes + i] = (further[p - 1, id_bytes + i] + change) & 0xFF
         if decoder[2] > limit:
             return p, limit
     return len(fields), decoder[2]
+
+
+@inner
+def _symbol(decoder: Decoder, data: Bytes, model: Row) -> tuple[int, Decoder]:
+    """One copy of the code for all its uses here, which halves the time to compile."""
+    return read_symbol(decoder, data, model)
 
 
 @inner
@@ -124,14 +129,14 @@ def _small_fields(
 ) -> tuple[bool, Decoder]:
     """Gives whether the flags changed."""
     context = history["flags_moved"] + history["descriptor"]
-    changed, decoder = read_symbol(decoder, data, models[_CHANGED + context])
+    changed, decoder = _symbol(decoder, data, models[_CHANGED + context])
     if changed & 8:
-        pulse["descriptor"], decoder = read_symbol(decoder, data, models[_DESCRIPTOR + context])
+        pulse["descriptor"], decoder = _symbol(decoder, data, models[_DESCRIPTOR + context])
         history["descriptor"] = _number_of(history["descriptors"], 0 + pulse["descriptor"])
         context = history["flags_moved"] + history["descriptor"]
     if changed & 4:
         number = _number_of(history["flags"], 256 * context + pulse["flags"])
-        pulse["flags"], decoder = read_symbol(decoder, data, models[_FLAGS + number])
+        pulse["flags"], decoder = _symbol(decoder, data, models[_FLAGS + number])
         history["flags_moved"] = 128
     if changed & 2:
         pulse["intensity"], decoder = read_integer(
@@ -139,7 +144,7 @@ def _small_fields(
         )
     if changed & 1:
         number = _number_of(history["classes"], 256 * context + pulse["classification"])
-        pulse["classification"], decoder = read_symbol(decoder, data, models[_CLASS + number])
+        pulse["classification"], decoder = _symbol(decoder, data, models[_CLASS + number])
 
     context += 256 if changed & 4 else 0
     first = old_first = pulse["first"] & 0xFFFF
@@ -156,7 +161,7 @@ def _small_fields(
 @inner
 def _time(decoder: Decoder, data: Bytes, models: Table, history: Row, pulse: Row) -> Decoder:
     step = history["time_step"]
-    code, decoder = read_symbol(decoder, data, models[_TIME_MULTIPLE if step else _TIME_AT_REST])
+    code, decoder = _symbol(decoder, data, models[_TIME_MULTIPLE if step else _TIME_AT_REST])
     if code == (255 if step else 2):
         pulse["time"], decoder = read_bits(decoder, data, 64)
     elif not step:
@@ -227,7 +232,7 @@ def _positions(
 def _source_id(
     decoder: Decoder, data: Bytes, models: Table, history: Row, choices: int, bits: int, old: int
 ) -> tuple[int, Decoder]:
-    choice, decoder = read_symbol(decoder, data, models[choices])
+    choice, decoder = _symbol(decoder, data, models[choices])
     if choice == 0:
         return old, decoder
     if choice > 1:
