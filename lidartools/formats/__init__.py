@@ -12,6 +12,7 @@ from lidartools.settings import Settings
 _PULSEWAVES = "lidartools.formats.pulsewaves.reader:PulseWavesFlight"
 _TEXT_SUFFIXES = ("csv", "tsv", "txt")
 _LAS_SUFFIXES = ("las", "laz")
+_WAVE_FORMATS = (4, 5, 9, 10)  # LAS point formats, at byte 104 of the header
 
 READERS = Registry(
     "reader",
@@ -58,10 +59,25 @@ def flight_files(path: StrPath) -> tuple[Path, ...]:
 
 
 def is_flight(path: StrPath) -> bool:
-    """Whether a search of a folder should take this file: a main file, not text and not hidden."""
+    """Whether a search of a folder should take this file.
+
+    It takes main files, but not text, hidden files or LAS files of points alone.
+    """
     path = Path(path)
     wanted = _suffix(path) not in _TEXT_SUFFIXES and not path.name.startswith(".")
-    return wanted and _has_reader(path) and not path.is_dir()
+    return wanted and _has_reader(path) and not path.is_dir() and not _only_points(path)
+
+
+def _only_points(path: Path) -> bool:
+    """A LAS file that can't be read is not known to be one, so that its fault gets reported."""
+    if _suffix(path) not in _LAS_SUFFIXES or not path.is_file():
+        return False
+    try:
+        with path.open("rb") as file:
+            header = file.read(105)
+    except OSError:
+        return False
+    return len(header) == 105 and header[:4] == b"LASF" and header[104] & 0x3F not in _WAVE_FORMATS
 
 
 def _suffix(path: Path) -> str:

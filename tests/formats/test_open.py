@@ -2,10 +2,12 @@ import os
 import subprocess
 import sys
 
+import laspy
 import pytest
 
 from lidartools import formats
 from lidartools.errors import FileError
+from tests.las_files import make_las
 from tests.pulsewaves_files import build
 
 
@@ -59,6 +61,12 @@ def test_what_is_no_flight_is_refused_with_the_cause(tmp_path, name, make, cause
 def test_a_search_of_folders_takes_main_files_only():
     names = ["a.pls", "A.PLZ", "a.laz", "a.lwa", "a.wvs", "a.wdp", "a.csv", "._a.pls", "a.tif"]
     assert list(filter(formats.is_flight, names)) == names[:4]
+
+
+def test_a_search_of_folders_leaves_las_files_without_waveforms(tmp_path):
+    laspy.create(point_format=6, file_version="1.4").write(tmp_path / "points.laz")
+    assert not formats.is_flight(tmp_path / "points.laz")
+    assert formats.is_flight(make_las(tmp_path / "waves.laz"))
 
 
 def test_finding_files_loads_no_compiler():
