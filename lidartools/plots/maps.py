@@ -69,12 +69,15 @@ def _map_axes(figure: "Figure", sheet: Sheet, shape: tuple[int, ...]) -> "Axes":
     rows, columns = shape
     x, y, _ = sheet.to_map @ [[0, columns, 0, columns], [0, 0, rows, rows], [1, 1, 1, 1]]
     axes = figure.add_subplot(facecolor=NO_DATA, aspect="equal")
-    axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    # A flight line may be a hundred times as long as wide, which leaves no room for labels.
+    spans = np.maximum([np.ptp(x), np.ptp(y)], max(np.ptp(x), np.ptp(y)) / 4)
+    for set_limits, edges, span in zip((axes.set_xlim, axes.set_ylim), (x, y), spans, strict=True):
+        set_limits(edges.mean() - span / 2, edges.mean() + span / 2)
     axes.set(xlabel=sheet.axis_labels[0], ylabel=sheet.axis_labels[1])
     averaged = f"\neach dot is the mean of {sheet.step} by {sheet.step} pixels"
     title = "\n".join(map(printable, sheet.title.split("\n")))
     axes.set_title(title + (averaged if sheet.step > 1 else ""), fontsize="medium")
-    axes.locator_params(axis="x", nbins=int(np.clip(6 * np.ptp(x) / np.ptp(y), 1, 6)))
+    axes.locator_params(axis="x", nbins=int(np.clip(6 * spans[0] / spans[1], 2, 6)))
     return axes
 
 
@@ -101,7 +104,6 @@ def _paint_values(
     image = _paint(axes, sheet, values, colours, limits)
     below, above = (values < limits[0]).any(), (values > limits[1]).any()
     extend = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
-    # A long thin flight line leaves no room for a bar beside its short side.
     wide = np.ptp(axes.get_xlim()) > 2.5 * np.ptp(axes.get_ylim())
     side = "bottom" if wide else "right"
     label = printable(sheet.quantity)

@@ -84,6 +84,12 @@ def test_lone_pixels_of_a_raster_larger_than_memory_are_shown(tmp_path):
     assert where_coloured(tmp_path / "r.png", HIGHEST)[1].min() < 600
 
 
+@pytest.mark.parametrize("shape", [(20, 3000), (3000, 20)])
+def test_a_long_thin_flight_line_keeps_a_legible_colour_bar(tmp_path, shape):
+    heatmap(write_raster(tmp_path / "r.tif", np.zeros(shape)), tmp_path / "r.png", limits=(0, 1))
+    assert len(where_coloured(tmp_path / "r.png", "#21918c")[0]) > 100  # the middle of viridis
+
+
 def test_it_is_quiet_with_no_screen_and_no_writable_home(tmp_path):
     raster = write_raster(tmp_path / "地形.tif", [[1, 2]])
     command = [sys.executable, "-m", "lidartools", "heatmap", "-q", raster, "-o", "r.png"]
