@@ -1,0 +1,6 @@
+"""Waveform archives (.lwa). `docs/archive-format.md` specifies them byte by byte."""
+
+from lidartools.formats.archive.reader import ArchiveFlight
+from lidartools.formats.archive.unpacker import unpack
+
+__all__ = ["ArchiveFlight", "unpack"]
