@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lidartools.codecs.base import Integers
-from lidartools.codecs.splines import Floats, Work, grow, workspace
-from lidartools.compiled import kernel
+from lidartools.codecs.splines import Floats, Work, fit, grow, polish, workspace
+from lidartools.compiled import inner, kernel
 from lidartools.waveforms import Waveforms
 
 MOST_KNOTS = 256  # in a segment; it bounds the time that a wrong noise level can cost
@@ -50,4 +50,16 @@ def _count_knots(
         # Noise alone has a squared error of n ± sqrt(2n) variances, and must need no knots.
         variance = max(noise_sd[s], 1e-6 * height) ** 2
         allowed = variance * (length + 3 * np.sqrt(2 * length))
-        knots[s] = grow(y[:length], work, allowed, np.int64(MOST_KNOTS)) - 2
+        knots[s] = _fewest_knots(y[:length], work, allowed)
+
+
+@inner
+def _fewest_knots(y: Floats, work: Work, allowed: float) -> int:
+    """Adding knots one by one overshoots, so they are then taken away while the rest can cope."""
+    count = grow(y, work, allowed, np.int64(MOST_KNOTS))
+    while count > 3:
+        fewer = polish(y, work, count, count - 3, allowed)
+        if fit(y, work, fewer) > allowed:
+            break
+        count = fewer
+    return count - 2
