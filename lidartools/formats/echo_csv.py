@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lidartools.compiled import kernel
+from lidartools.compiled import inline, inner, kernel
 
 Bytes = NDArray[np.uint8]
 
@@ -15,7 +15,7 @@ Bytes = NDArray[np.uint8]
 # x and y are exact, so that no echo changes pixel.
 _SINGLE, _ROUNDED, _DOUBLE = 7, 12, 15
 _EXACT = ("x", "y", "gps_time")
-_WIDEST_CELL = 26
+_WIDEST_CELL = 28  # sign, "0.", 17 digits, "e-308" and the comma come to 26
 _POWERS = 10.0 ** np.arange(23)  # those that a double holds exactly
 _PAIRS = np.frombuffer("".join(f"{n:02}" for n in range(100)).encode(), np.uint8)
 _COMMA, _NEWLINE, _MINUS, _POINT, _ZERO, _E = b",\n-.0e"
@@ -41,7 +41,7 @@ def _digits_of(name: str, dtype: np.dtype) -> int:
     return _DOUBLE if name in _EXACT or dtype.kind != "f" else _ROUNDED
 
 
-@kernel(_nrt=False)  # counting references to the arrays would take half of the time
+@kernel(_nrt=False)
 def _put_rows(text: Bytes, values: NDArray[np.float64], digits: NDArray[np.int64]) -> int:
     at = 0
     for row in range(values.shape[1]):
@@ -55,7 +55,7 @@ def _put_rows(text: Bytes, values: NDArray[np.float64], digits: NDArray[np.int64
     return at
 
 
-@kernel(_nrt=False)
+@inline
 def _put_number(text: Bytes, at: int, value: float, digits: int) -> int:
     if value < 0:
         text[at] = _MINUS
@@ -72,7 +72,7 @@ def _put_number(text: Bytes, at: int, value: float, digits: int) -> int:
     return _put_plain(text, at + (2 if exponent < 0 else 1), float(abs(exponent)), digits)
 
 
-@kernel(_nrt=False)
+@inner
 def _put_plain(text: Bytes, at: int, value: float, digits: int) -> int:
     whole = np.floor(value)
     length = 1
@@ -99,10 +99,10 @@ def _put_plain(text: Bytes, at: int, value: float, digits: int) -> int:
     return at
 
 
-@kernel(_nrt=False)
+@inline
 def _put_digits(text: Bytes, at: int, whole: float, count: int) -> int:
-    """The last `count` digits of a whole number, two at a time."""
-    left, end = np.uint64(whole), at + count
+    """A whole number as `count` digits, two at a time. Unsigned division is the quicker."""
+    left, end = np.uint64(np.int64(whole)), at + count
     while end - at > 1:
         pair = 2 * np.int64(left % _HUNDRED)
         left //= _HUNDRED
