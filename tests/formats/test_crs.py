@@ -102,6 +102,7 @@ def test_a_system_stated_in_full_is_believed(keys, code):
     [
         (Georeferencing(), "states none"),
         (Georeferencing(wkt="PROJCS[oops"), "not a known"),
+        (Georeferencing(wkt="UTM zone 11N"), "not a known"),
         (Georeferencing(wkt='LOCAL_CS["site",UNIT["metre",1]]'), "does not place"),
         (Georeferencing(keys=b"\1\0\1\0\0\0\7\0"), "damaged"),
         (ZERO_FILLED, "no projection"),
@@ -317,7 +318,9 @@ def test_the_users_system_is_written_unless_it_cannot_be_projected():
         frame_of(crs="EPSG:4326")
 
 
-@pytest.mark.parametrize("flags", [{"crs": "EPSG:1"}, {"crs": "5703"}, {"to_crs": "4978"}])
+@pytest.mark.parametrize(
+    "flags", [{"crs": "EPSG:1"}, {"crs": "utm"}, {"crs": "5703"}, {"to_crs": "4978"}]
+)
 def test_a_bad_option_is_wrong_usage(flags):
     with pytest.raises(UsageError, match="crs"):
         frame_of({3072: 32611}, **flags)

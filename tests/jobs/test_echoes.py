@@ -90,6 +90,11 @@ def test_with_no_echoes_the_table_is_its_header(cli, tmp_path, z, words):
     assert len(laspy.read(tmp_path / "a.laz")) == 0
 
 
+def test_a_flight_of_no_pulses_gives_one_empty_block(tmp_path):
+    (table,) = lidartools.find_echoes(make_las(tmp_path / "a.las", order=np.zeros(0, int)))
+    assert len(table["z"]) == 0
+
+
 def test_text_has_times_but_no_coordinates(cli, tmp_path):
     noise = np.random.default_rng(0).normal(0, 0.01, (30, 80))
     rows = noise - 3 + 2.5 * np.exp(-0.5 * ((np.arange(80) - 30.4) / 3) ** 2)

@@ -24,15 +24,22 @@ network.set_network_enabled(False)
 
 
 def parse(definition: str) -> CRS:
-    """The system with this code, WKT or PROJ string."""
+    """The system with this code, exact name, WKT or PROJ string."""
     try:
         crs = CRS(_mended(definition))
+        # PROJ takes any words for a name, and answers with the nearest that it has.
+        if not re.search(r"[:=[]", definition) and _letters(definition) != _letters(crs.name):
+            raise ValueError
     except (ProjError, ValueError, TypeError):
         shown = definition if len(definition) < 40 else definition[:37] + "..."
         raise Doubt(f"{shown!r} is not a known coordinate system") from None
     if not (crs.is_projected or crs.is_geographic or crs.is_geocentric):
         raise Doubt(f"{crs.name!r} does not place x and y on the Earth")
     return crs
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).lower()
 
 
 def _mended(wkt: str) -> str:
@@ -46,11 +53,11 @@ def _mended(wkt: str) -> str:
 
 
 def called(name: str) -> str | None:
-    """The projected system of exactly this name. PROJ alone would take a near one."""
+    """The projected system of exactly this name."""
     if name[:1].isalpha() and len(name) > 5:
         with contextlib.suppress(Doubt):
             crs = parse(name)
-            if crs.is_projected and crs.name.lower() == name.lower():
+            if crs.is_projected:
                 return spelled(crs)
     return None
 
