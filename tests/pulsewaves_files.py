@@ -111,7 +111,7 @@ class Built:
 
 def build(
     path,
-    layouts=(Layout(),),  # noqa: B008
+    layouts=(Layout(),),
     pulses=30,
     *,
     order=None,

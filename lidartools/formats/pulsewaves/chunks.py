@@ -147,7 +147,7 @@ class Chunks:
 
     def _records(self, chunk: int) -> Bytes:
         with self._lock:
-            kept = self._kept[chunk] = self._kept.pop(chunk, None) or _Kept()
+            kept = self._kept[chunk] = self._kept.pop(chunk, _Kept())
             pulses = int(self.firsts[chunk + 1] - self.firsts[chunk])
             while len(self._kept) > min(max(2, _KEPT_BYTES // (pulses * self._pulse_size)), 256):
                 del self._kept[next(iter(self._kept))]

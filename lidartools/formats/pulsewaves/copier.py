@@ -13,7 +13,8 @@ from lidartools.formats.pulsewaves.blocks import to_waveforms
 from lidartools.formats.pulsewaves.header import CLOSING_RECORD, pack_record
 from lidartools.formats.pulsewaves.layouts import PULSE, Bytes, Integers, Row, unpack_sized
 from lidartools.formats.pulsewaves.pulse_file import PACKING, PulseFile
-from lidartools.formats.pulsewaves.reader import PulseWavesFlight, Stored
+from lidartools.formats.pulsewaves.reader import PulseWavesFlight
+from lidartools.formats.pulsewaves.stored import Stored
 from lidartools.formats.pulsewaves.writer import written_pair
 from lidartools.parallel import ordered_map
 from lidartools.waveforms import offsets_of

@@ -19,7 +19,7 @@ class Fetched(NamedTuple):
 
 def room_for(offsets: Integers, file_size: int) -> Integers:
     """The bytes from each offset to the next greater one or to the file's end; -1 if outside."""
-    room = np.diff(offsets, append=file_size)
+    room = np.append(offsets[1:], file_size) - offsets
     if len(offsets) and offsets.min() >= WAVES_HEADER.itemsize and room.min() > 0:
         return room
     inside = (offsets >= WAVES_HEADER.itemsize) & (offsets <= file_size)

@@ -4,7 +4,7 @@ A model keeps, for each symbol, how many lower symbols it has seen. Its counts a
 so no step depends on the one before, and a search has no branch to mispredict.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from llvmlite import ir
@@ -125,7 +125,7 @@ def count_read(model: Row) -> None:
 
 @inline
 def _rebuild(model: Row) -> None:
-    weight = int(np.int64(np.uint32(1 << 31) // model["total"]))
+    weight = _signed(np.uint32(1 << 31) // model["total"])
     _weigh(model, 0, weight)
     window = _WINDOW
     while _goes_on(model, window):
@@ -133,11 +133,15 @@ def _rebuild(model: Row) -> None:
         window += _WINDOW
 
 
+@inline
+def _signed(number: int) -> int:
+    return int(np.int64(number))
+
+
 @inner
 def _halve(model: Row) -> None:
-    seen, symbols, total = model["seen_below"], np.int64(model["symbols"]), np.int64(model["total"])
-    below = halved = 0
-    k = 0
+    seen, symbols, total = model["seen_below"], _signed(model["symbols"]), _signed(model["total"])
+    k = below = halved = 0
     while below < total:
         k += 1
         count = (seen[k] + k if k < symbols else total) - below
@@ -177,9 +181,8 @@ for _function in (_search, _weigh):
 
 
 def _field(builder: Any, model: Any, name: str, kind: Any, window: Any = None) -> Any:
-    at = builder.gep(
-        builder.bitcast(model, ir.IntType(8).as_pointer()), [_LONG(MODEL.fields[name][1])]
-    )  # type: ignore[index]
+    offset = _LONG(cast(Any, MODEL.fields)[name][1])
+    at = builder.gep(builder.bitcast(model, ir.IntType(8).as_pointer()), [offset])
     if window is not None:
         at = builder.gep(builder.bitcast(at, _SHORT.as_pointer()), [window])
     return builder.bitcast(at, kind.as_pointer())

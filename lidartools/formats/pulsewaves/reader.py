@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +13,12 @@ from lidartools.formats.pulsewaves import faults, norms
 from lidartools.formats.pulsewaves.blocks import to_waveforms
 from lidartools.formats.pulsewaves.fetch import room_for
 from lidartools.formats.pulsewaves.header import claimed_bounds, georeferencing_of
-from lidartools.formats.pulsewaves.layouts import Bytes, Integers, Table, pulse_fields, text_of
+from lidartools.formats.pulsewaves.layouts import pulse_fields, text_of
 from lidartools.formats.pulsewaves.pulse_file import PulseFile
 from lidartools.formats.pulsewaves.source import Source
+from lidartools.formats.pulsewaves.stored import Stored
 from lidartools.formats.pulsewaves.threes import Threes
-from lidartools.formats.pulsewaves.walk import Walk, walk
-from lidartools.formats.pulsewaves.waves_file import Flags, WavesFile
+from lidartools.formats.pulsewaves.waves_file import WavesFile
 from lidartools.settings import Settings
 from lidartools.waveforms import Waveforms
 
@@ -27,21 +26,6 @@ log = logging.getLogger(__name__)
 
 _PROBE_RUNS, _PROBE_RUN = 5, 64  # what is read on opening: the start, the end, and between
 _BLOCK_SAMPLES = 1 << 22
-
-
-@dataclass(frozen=True)
-class Stored:
-    """Pulses as a .pls and a .wvs hold them. Pulse p's waves are `waves[begin[p]:walk.end[p]]`."""
-
-    number: Integers
-    records: Bytes  # one row for each pulse
-    fields: Table  # the standard part of each record
-    waves: Bytes
-    begin: Integers
-    whole_threes: Flags  # as `walk` takes them
-    walk: Walk
-    length: Integers  # of the waves in the file, where they may be packed; negative for a fault
-    room: Integers  # in the file, up to the next waves that are known of
 
 
 class PulseWavesFlight(Flight):
@@ -80,16 +64,7 @@ class PulseWavesFlight(Flight):
             return stored
         if not self.salvage:
             raise self._error(stored, faults.SALVAGE_HINT)
-        sound = stored.length >= 0
-        number, records, fields, begin, whole, end, length, room = (
-            each[sound]
-            for each in (
-                *(stored.number, stored.records, stored.fields, stored.begin),
-                *(stored.whole_threes, stored.walk.end, stored.length, stored.room),
-            )
-        )
-        found = walk(self.descriptors, fields, stored.waves, begin, end, whole)
-        return Stored(number, records, fields, stored.waves, begin, whole, found, length, room)
+        return stored.sound(self.descriptors)
 
     def close(self) -> None:
         self._opened.close()

@@ -132,7 +132,7 @@ def walk_pulse(
     at += descriptor["extra_bytes"]
     s = first
     for k in range(descriptor["first"], descriptor["stop"]):
-        part = parts[k]
+        part = parts[np.uint64(k)]
         segments = 2 if part["segments"] == 3 and not whole_threes else part["segments"]
         if part["segment_count_bytes"]:
             if at + part["segment_count_bytes"] > limit:
@@ -152,10 +152,10 @@ def walk_pulse(
                 at += part["sample_count_bytes"]
             if samples > MAX_SEGMENT_SAMPLES:
                 return TOO_MANY_SAMPLES, first
-            sampling[s] = part["sampling"]
-            start_ns[s] = duration * part["duration_scale_ns"] + part["duration_offset_ns"]
-            position[s] = at
-            sample_offsets[s + 1] = sample_offsets[s] + samples
+            here = np.uint64(s)
+            sampling[here], position[here] = part["sampling"], at
+            start_ns[here] = duration * part["duration_scale_ns"] + part["duration_offset_ns"]
+            sample_offsets[np.uint64(s + 1)] = sample_offsets[here] + samples
             s += 1
             at += samples * part["sample_bytes"]
             if at > limit:
@@ -167,9 +167,12 @@ def walk_pulse(
 def unsigned_at(data: Bytes, at: int, size: int) -> int:
     """The little-endian number in up to four bytes."""
     value = 0
-    for i in range(4):
-        if i < size:
+    if at + 4 <= len(data):  # compiles to one load
+        for i in range(4):
             value |= int(np.int64(data[np.uint64(at + i)])) << 8 * i
+        return value & (1 << 8 * size) - 1
+    for i in range(size):
+        value |= int(np.int64(data[np.uint64(at + i)])) << 8 * i
     return value
 
 
