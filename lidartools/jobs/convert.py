@@ -49,8 +49,11 @@ def convert(
         for file in files:
             refuse_to_overwrite(file, *flight.header.files)
         wanted = _chosen(flight, pulses)
-        with progress(len(wanted), flight.path.name) as advance:
-            written = _write(flight, output, wanted, settings, advance)
+        if (flight.path.suffix.lower(), output.suffix.lower()) == (".lwa", ".pls"):
+            written = _unpack(flight, output, wanted, settings)
+        else:
+            with progress(len(wanted), flight.path.name) as advance:
+                written = _write(flight, output, wanted, settings, advance)
         beyond = flight.header.lost_pulses if pulses is None else 0
     lost = len(wanted) - written + beyond
     if lost:
@@ -68,6 +71,13 @@ def _chosen(flight: Flight, pulses: slice | None) -> range:
     if not chosen:
         raise FileError(flight.path, f"has {len(flight):,} pulses, and none is in the range given")
     return chosen
+
+
+def _unpack(flight: Flight, output: Path, wanted: range, settings: Settings) -> int:
+    from lidartools.formats.archive import ArchiveFlight, unpack
+
+    assert isinstance(flight, ArchiveFlight)
+    return unpack(flight, output, wanted, settings.threads)
 
 
 def _write(
@@ -92,14 +102,6 @@ def _write(
         write_text(output, blocks())
     elif isinstance(flight, PulseWavesFlight):
         written = copy_pulsewaves(flight, output, ranges, advance, settings.threads)
-    elif (
-        flight.path.suffix.lower() == ".lwa" and len(wanted) == len(flight) and not settings.salvage
-    ):
-        from lidartools.formats.archive import ArchiveFlight, unpack
-
-        assert isinstance(flight, ArchiveFlight)
-        unpack(flight, output)
-        written = len(flight)
     else:
         write_pulsewaves(output, blocks(), flight.header.georeferencing, flight.header.system)
     return written

@@ -70,7 +70,5 @@ def test_a_search_of_folders_leaves_las_files_without_waveforms(tmp_path):
 
 
 def test_finding_files_loads_no_compiler():
-    code = (
-        "import sys, lidartools.formats as f; f.is_flight('a.pls'); print('numba' in sys.modules)"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+    code = "import sys, lidartools.formats as f; f.flight_files('a.pls'); print(*sys.modules)"
+    assert "numba" not in subprocess.check_output([sys.executable, "-c", code], text=True).split()

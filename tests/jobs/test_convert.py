@@ -65,6 +65,15 @@ def test_a_range_that_holds_no_pulse_is_refused(cli, tmp_path, text, status):
     assert not (tmp_path / "b.pls").exists()
 
 
+def test_an_archive_gives_back_all_or_part_of_its_flight(tmp_path):
+    built = build(tmp_path / "a.pls", extra_bytes=2)
+    lidartools.compress(built.pls, tmp_path / "a.lwa")
+    lidartools.convert(tmp_path / "a.lwa", tmp_path / "all.pls")
+    assert pair(tmp_path / "all.pls") == pair(built.pls)
+    lidartools.convert(tmp_path / "a.lwa", tmp_path / "part.pls", pulses=slice(5, 9))
+    built.check(lidartools.open(tmp_path / "part.pls").blocks(), range(5, 9))
+
+
 def test_las_becomes_pulsewaves(tmp_path):
     lidartools.convert(make_las(tmp_path / "a.las"), tmp_path / "b.pls")
     anchors, samples = known_pulses(30)

@@ -110,7 +110,12 @@ def _draft(block: Waveforms, extent: _Extent) -> Table:
     extent.placed += int(np.isfinite(ends).all(axis=(1, 2)).sum())
     if extent.placed not in (0, extent.pulses):
         raise ValueError("some pulses have a position and others have none")
-    extent.times.add(block.gps_time[np.isfinite(block.gps_time), None])
+    if (abs(ends) >= 1e10).any():
+        raise ValueError("a pulse has a coordinate of over 10,000,000,000")
+    extent.times.add(block.gps_time[~np.isnan(block.gps_time), None])
+    earliest, latest = float(extent.times.low[0]), float(extent.times.high[0])
+    if not (latest - earliest < 2**62 * _TIME_SCALE and abs(earliest) < 1e18):
+        raise ValueError(f"the pulses' times run from {earliest:g} to {latest:g} s")
 
     times = return_times(block)
     draft["pulse"]["first"], draft["pulse"]["last"] = np.rint(np.nan_to_num(times)).clip(

@@ -116,6 +116,14 @@ def test_pulses_without_positions_gain_none(tmp_path):
     assert np.isnan(read.anchor).all()
 
 
+@pytest.mark.parametrize("name", ["gps_time", "anchor"])
+def test_a_number_beyond_the_formats_reach_is_refused(tmp_path, name):
+    block = make_block()
+    getattr(block, name)[7] = 1e30
+    with pytest.raises(FileError, match="can't be written"):
+        write_pulsewaves(tmp_path / "a.pls", [block])
+
+
 @pytest.mark.parametrize("sample", [-1, 0.5, 256, np.nan])
 def test_a_sample_that_is_no_count_is_refused_and_nothing_is_left(tmp_path, sample):
     block = make_block()
