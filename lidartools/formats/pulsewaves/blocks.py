@@ -5,8 +5,9 @@ from numpy.typing import NDArray
 
 from lidartools.compiled import kernel
 from lidartools.formats.pulsewaves.descriptors import Descriptors
+from lidartools.formats.pulsewaves.integers import unsigned_at, wide
 from lidartools.formats.pulsewaves.layouts import TARGET_UNITS, Bytes, Integers, Row, Table
-from lidartools.formats.pulsewaves.walk import Walk, unsigned_at
+from lidartools.formats.pulsewaves.walk import Walk
 from lidartools.waveforms import Waveforms
 
 Floats = NDArray[np.float64]
@@ -86,8 +87,8 @@ def _gather_samples(
                 samples[np.uint64(first + i)] = waves[np.uint64(at + i)]
         elif size == 2:
             for i in range(count):
-                low, high = waves[np.uint64(at + 2 * i)], waves[np.uint64(at + 2 * i + 1)]
-                samples[np.uint64(first + i)] = np.int32(low | high << 8)
+                low, high = waves[np.uint64(at + 2 * i)], wide(waves[np.uint64(at + 2 * i + 1)])
+                samples[np.uint64(first + i)] = np.int32(wide(low) | high << 8)
         else:
             for i in range(count):
                 samples[first + i] = unsigned_at(waves, at + size * i, size)

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from lidartools.compiled import kernel
 from lidartools.formats.pulsewaves import layouts
 from lidartools.formats.pulsewaves.catalogue import Catalogue, stored_bits
+from lidartools.formats.pulsewaves.integers import put_number
 from lidartools.formats.pulsewaves.layouts import Bytes, Integers
-from lidartools.formats.pulsewaves.walk import put_number
 from lidartools.waveforms import Waveforms, offsets_of
 
 _FINEST_TICK_NS = 2.0**-12  # 0.04 mm of range; 32 bits of these reach 78 km

@@ -12,6 +12,7 @@ from numba import types
 from numba.extending import lower_builtin, type_callable
 
 from lidartools.compiled import inline, inner, kernel
+from lidartools.formats.pulsewaves.integers import wide
 from lidartools.formats.pulsewaves.layouts import Row, Table
 
 _WINDOW = 16
@@ -125,7 +126,7 @@ def count_read(model: Row) -> None:
 
 @inline
 def _rebuild(model: Row) -> None:
-    weight = _signed(np.uint32(1 << 31) // model["total"])
+    weight = wide(np.uint32(1 << 31) // model["total"])
     _weigh(model, 0, weight)
     window = _WINDOW
     while _goes_on(model, window):
@@ -133,24 +134,19 @@ def _rebuild(model: Row) -> None:
         window += _WINDOW
 
 
-@inline
-def _signed(number: int) -> int:
-    return int(np.int64(number))
-
-
 @inner
 def _halve(model: Row) -> None:
-    seen, symbols, total = model["seen_below"], _signed(model["symbols"]), _signed(model["total"])
+    seen, symbols, total = model["seen_below"], wide(model["symbols"]), wide(model["total"])
     k = below = halved = 0
     while below < total:
         k += 1
-        count = (seen[k] + k if k < symbols else total) - below
+        count = (wide(seen[k]) + k if k < symbols else total) - below
         below += count
         halved += (count + 1) >> 1
         if k < symbols:
             seen[k] = halved - k
     if model["precision"] == _BIT_PRECISION:
-        halved = max((total + 1) >> 1, seen[1] + 2)
+        halved = max((total + 1) >> 1, wide(seen[1]) + 2)
     model["total"] = halved
 
 

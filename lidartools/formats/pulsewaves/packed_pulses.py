@@ -6,6 +6,7 @@ import functools
 import numpy as np
 
 from lidartools.compiled import inline, inner, kernel
+from lidartools.formats.pulsewaves.integers import put_number, unsigned_at, wide
 from lidartools.formats.pulsewaves.layouts import PULSE, Bytes, Integers, Row, Table, pulse_fields
 from lidartools.formats.pulsewaves.models import Models, copy_models
 from lidartools.formats.pulsewaves.range_decoder import (
@@ -15,7 +16,6 @@ from lidartools.formats.pulsewaves.range_decoder import (
     read_symbol,
     start_decoder,
 )
-from lidartools.formats.pulsewaves.walk import put_number, unsigned_at
 
 _PLAN = Models()
 _CHANGED = _PLAN.family(64, 256)
@@ -103,7 +103,7 @@ def _unpack(
             put_number(further[p], 0, new, id_bytes)
         for i in range(extra_bytes):
             change, decoder = _symbol(decoder, data, models[_FURTHER + i])
-            further[p, id_bytes + i] = (further[p - 1, id_bytes + i] + change) & 0xFF
+            further[p, id_bytes + i] = (wide(further[p - 1, id_bytes + i]) + change) & 0xFF
         if decoder[2] > limit:
             return p, limit
     return len(fields), decoder[2]
@@ -120,7 +120,7 @@ def _number_of(numbering: Bytes, key: int) -> int:
     if not numbering[key]:
         numbering[key] = numbering[_KEYS] + 1
         numbering[_KEYS] = numbering[key] % 128
-    return int(np.int64(numbering[key]) - 1)
+    return wide(numbering[key]) - 1
 
 
 @inner
@@ -132,29 +132,29 @@ def _small_fields(
     changed, decoder = _symbol(decoder, data, models[_CHANGED + context])
     if changed & 8:
         pulse["descriptor"], decoder = _symbol(decoder, data, models[_DESCRIPTOR + context])
-        history["descriptor"] = _number_of(history["descriptors"], 0 + pulse["descriptor"])
+        history["descriptor"] = _number_of(history["descriptors"], wide(pulse["descriptor"]))
         context = history["flags_moved"] + history["descriptor"]
     if changed & 4:
-        number = _number_of(history["flags"], 256 * context + pulse["flags"])
+        number = _number_of(history["flags"], 256 * context + wide(pulse["flags"]))
         pulse["flags"], decoder = _symbol(decoder, data, models[_FLAGS + number])
         history["flags_moved"] = 128
     if changed & 2:
         pulse["intensity"], decoder = read_integer(
-            decoder, data, models, _INTENSITY, 8, 0 + pulse["intensity"], history["descriptor"]
+            decoder, data, models, _INTENSITY, 8, wide(pulse["intensity"]), history["descriptor"]
         )
     if changed & 1:
-        number = _number_of(history["classes"], 256 * context + pulse["classification"])
+        number = _number_of(history["classes"], 256 * context + wide(pulse["classification"]))
         pulse["classification"], decoder = _symbol(decoder, data, models[_CLASS + number])
 
     context += 256 if changed & 4 else 0
-    first = old_first = pulse["first"] & 0xFFFF
+    first = old_first = wide(pulse["first"]) & 0xFFFF
     if changed & 32:
         first, decoder = read_integer(decoder, data, models, _FIRST, 16, first, context)
-    last = min(max((pulse["last"] & 0xFFFF) - old_first + first, -32768), 32767)
+    last = min(max((wide(pulse["last"]) & 0xFFFF) - old_first + first, -32768), 32767)
     if changed & 16:
         last, decoder = read_integer(decoder, data, models, _LAST, 16, last, context)
     if changed:
-        pulse["first"], pulse["last"] = first, last
+        pulse["first"], pulse["last"] = np.int16(np.int64(first)), np.int16(np.int64(last))
     return changed & 4 != 0, decoder
 
 
@@ -221,7 +221,7 @@ def _positions(
         memory[context] = memory[_LATEST] = difference
         pulse["anchor"][axis] += difference
     for axis in range(3):
-        guess = pulse["target"][axis] + history["anchors"][axis, _LATEST]
+        guess = wide(pulse["target"][axis]) + history["anchors"][axis, _LATEST]
         pulse["target"][axis], decoder = read_integer(
             decoder, data, models, _TARGET[axis], 32, guess, 0
         )

@@ -18,6 +18,7 @@ from lidartools.formats.pulsewaves.faults import (
     TOO_MANY_SAMPLES,
     TOO_MANY_SEGMENTS,
 )
+from lidartools.formats.pulsewaves.integers import put_number
 from lidartools.formats.pulsewaves.layouts import (
     MAX_PULSE_BYTES,
     MAX_SEGMENT_SAMPLES,
@@ -35,7 +36,6 @@ from lidartools.formats.pulsewaves.range_decoder import (
     read_symbol,
     start_decoder,
 )
-from lidartools.formats.pulsewaves.walk import put_number
 from lidartools.waveforms import offsets_of
 
 _PLAN = Models()

@@ -7,6 +7,7 @@ check no bounds: the caller pads its data, and stops once the decoder has passed
 import numpy as np
 
 from lidartools.compiled import inline, inner
+from lidartools.formats.pulsewaves.integers import wide
 from lidartools.formats.pulsewaves.layouts import Bytes, Row, Table
 from lidartools.formats.pulsewaves.models import NEVER, count_read, find_symbol
 
@@ -15,7 +16,7 @@ Decoder = tuple[int, int, int]  # value, length, and the place of the next byte
 
 @inline
 def _byte(data: Bytes, at: int) -> int:
-    return int(np.int64(data[np.uint64(at)]))
+    return wide(data[np.uint64(at)])
 
 
 @inner
@@ -43,7 +44,7 @@ def read_bits(decoder: Decoder, data: Bytes, bits: int) -> tuple[int, Decoder]:
         value, length, at = decoder
         now = 16 if bits - done > 19 else bits - done
         length >>= now
-        part = int(np.int64(np.uint32(value) // np.uint32(length)))
+        part = wide(np.uint32(value) // np.uint32(length))
         value, length, at = _refill(value - part * length, length, at, data)
         decoder = _refill(value, length, at, data)
         number |= (part & (1 << now) - 1) << done
@@ -55,11 +56,11 @@ def read_bits(decoder: Decoder, data: Bytes, bits: int) -> tuple[int, Decoder]:
 def read_symbol(decoder: Decoder, data: Bytes, model: Row) -> tuple[int, Decoder]:
     """A symbol, which the model learns from."""
     value, length, at = decoder
-    unit = length >> int(np.int64(model["precision"]))
-    share = int(np.int64(np.uint32(value) // np.uint32(unit)))
+    unit = length >> wide(model["precision"])
+    share = wide(np.uint32(value) // np.uint32(unit))
     symbol = find_symbol(model, min(share, NEVER - 1))
-    low = int(np.int64(model["cumulative"][np.uint64(symbol)])) * unit
-    high = int(np.int64(model["cumulative"][np.uint64(symbol + 1)])) * unit
+    low = wide(model["cumulative"][np.uint64(symbol)]) * unit
+    high = wide(model["cumulative"][np.uint64(symbol + 1)]) * unit
     count_read(model)
     return symbol, _refill(value - low, min(high, length) - low, at, data)
 

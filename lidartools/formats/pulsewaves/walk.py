@@ -14,6 +14,7 @@ from lidartools.formats.pulsewaves.faults import (
     TOO_MANY_SAMPLES,
     TOO_MANY_SEGMENTS,
 )
+from lidartools.formats.pulsewaves.integers import signed_at, unsigned_at
 from lidartools.formats.pulsewaves.layouts import (
     MAX_SEGMENT_SAMPLES,
     MAX_SEGMENTS,
@@ -144,7 +145,7 @@ def walk_pulse(
         for _ in range(segments):
             if at + part["duration_bytes"] + part["sample_count_bytes"] > limit:
                 return OVERRUN, first
-            duration = _signed_at(waves, at, part["duration_bytes"])
+            duration = signed_at(waves, at, part["duration_bytes"])
             at += part["duration_bytes"]
             samples = part["samples"]
             if part["sample_count_bytes"]:
@@ -161,31 +162,3 @@ def walk_pulse(
             if at > limit:
                 return OVERRUN, first
     return at, s
-
-
-@inline
-def unsigned_at(data: Bytes, at: int, size: int) -> int:
-    """The little-endian number in up to four bytes."""
-    value = 0
-    if at + 4 <= len(data):  # compiles to one load
-        for i in range(4):
-            value |= int(np.int64(data[np.uint64(at + i)])) << 8 * i
-        return value & (1 << 8 * size) - 1
-    for i in range(size):
-        value |= int(np.int64(data[np.uint64(at + i)])) << 8 * i
-    return value
-
-
-@inline
-def _signed_at(data: Bytes, at: int, size: int) -> int:
-    sign = (1 << 8 * size) >> 1
-    return (unsigned_at(data, at, size) ^ sign) - sign
-
-
-@inline
-def put_number(data: Bytes, at: int, value: int, size: int) -> int:
-    """Store a little-endian number in up to four bytes, and give the place after it."""
-    for i in range(4):
-        if i < size:
-            data[np.uint64(at + i)] = value >> 8 * i & 0xFF
-    return at + size

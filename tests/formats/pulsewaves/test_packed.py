@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -78,6 +82,15 @@ def test_models_halve_their_counts_in_a_long_segment(tmp_path, bits):
     long = Part(segment_bits=0, sample_bits=0, segments=1, samples=65_535, bits=bits)
     built = build(tmp_path / "a.pls", [Layout((long,))], 12)
     built.check(lidartools.open(pack(built.pls, tmp_path / "b.plz")).blocks())
+
+
+def test_the_vector_steps_agree_with_their_plain_definitions(tmp_path):
+    built = build(tmp_path / "a.pls", [Layout(), Layout((Part(bits=16),))], 6, id_bytes=2)
+    plz = pack(built.pls, tmp_path / "b.plz")
+    command = [sys.executable, "-m", "lidartools", "convert", plz, tmp_path / "c.pls"]
+    subprocess.run(command, env={**os.environ, "NUMBA_DISABLE_JIT": "1"}, check=True)
+    assert (tmp_path / "c.wvs").read_bytes() == built.wvs.read_bytes()
+    assert (tmp_path / "c.pls").read_bytes() == built.pls.read_bytes()
 
 
 def test_contents_say_what_is_packed_and_names_do_not(tmp_path):
