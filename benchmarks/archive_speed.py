@@ -12,9 +12,7 @@ from pathlib import Path
 from benchmarks.common import print_table
 from benchmarks.speed.bench import Cost, measure
 
-# xz's speed is taken from the start of each file. On a tiled flight that is still the first copy;
-# later it would only be finding the repeats, which no real flight has.
-_XZ_BYTES = 4 << 20
+_XZ_BYTES = 4 << 20  # xz would take minutes over a long flight, so it is timed on the start
 _REPEATS = 3
 
 

@@ -16,7 +16,7 @@ from lidartools.compiled import kernel
 
 CONSTANT, STEADY_STEP, RECENT_STEP, LISTED = range(4)
 WEIGHT_POINT = 16  # fractional bits of a reference's weight
-_TRIAL_ROWS = 1024
+_TRIAL_ROWS = 512
 _MOST_LISTED = 64
 
 

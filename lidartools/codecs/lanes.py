@@ -10,7 +10,7 @@ from lidartools.codecs.base import Integers, Layout, Samples
 from lidartools.compiled import kernel
 from lidartools.waveforms import offsets_of
 
-LANES = 64  # segments in a batch
+LANES = 224  # segments in a batch. A power of two would put a column in one set of the cache
 LEAD = 8  # rows of baseline above each batch, which stand for the samples before the first
 START, WIDTH, GROUP, PLACE = range(4)
 
@@ -43,7 +43,7 @@ class Grid:
         return samples
 
 
-@kernel
+@kernel(_nrt=False)
 def _lay_out(
     edges: Integers,
     columns: Integers,
@@ -66,7 +66,7 @@ def _lay_out(
             row += 1
 
 
-@kernel
+@kernel(_nrt=False)
 def _copy(
     samples: Samples,
     offsets: Integers,

@@ -10,19 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lidartools.codecs import entropy
-from lidartools.codecs.base import Codec, Coded, Integers, Layout, Options, Samples, Word
+from lidartools.codecs.base import Codec, Coded, Integers, Layout, Options, Samples
 from lidartools.codecs.entropy import Bytes, Source, first_position, is_last_position, next_value
-from lidartools.codecs.lanes import GROUP, LANES, PLACE, START, WIDTH, Grid
+from lidartools.codecs.lanes import GROUP, START, WIDTH, Grid
+from lidartools.codecs.predictor import (
+    BIAS,
+    FIELDS,
+    FRACTIONS,
+    ORDER,
+    POINT,
+    SHAPES,
+    TABLE,
+    Predictor,
+    find_shapes,
+    past,
+    predict,
+)
 from lidartools.codecs.stream import Cursor, numbers, require
-from lidartools.compiled import inline, kernel
-
-ORDER = 8
-POINT = 12  # a prediction's fractional bits
-PLACES = 24  # on the baseline, where the shape says nothing, the place in the segment stands in
-SHAPES = PLACES + 16 * 32  # to a group: those, then 16 levels by 32 slopes
-# A predictor is ORDER weights, then these. FRACTIONS is 3 if it has a table for each quarter.
-BIAS, TABLE, FRACTIONS, FIELDS = range(ORDER, ORDER + 4)
-_OCTAVE = (np.frexp(np.arange(1 << 16) + 2.0)[1] - 2).astype(np.uint8)  # floor(log2(v + 2)) - 1
+from lidartools.compiled import kernel
 
 _STUDIED = 200_000  # about how many of a chunk's samples the fit looks at
 _ENOUGH_TO_FIT = 20  # fewer don't repay the bytes of a predictor
@@ -40,9 +45,9 @@ class Lossless(Codec):
         grid = Grid(layout, baselines)
         grid.fill(samples)
         shapes, predictors = _fit(grid, baselines, max(1, round(len(samples) / _STUDIED)))
-        model = _model(shapes, predictors, layout).ravel()
+        predictor = Predictor.of(baselines, _model(shapes, predictors, layout))
         misses, tables = np.empty(len(samples), np.int32), np.empty(len(samples), np.uint8)
-        _find_misses(grid.cells, grid.rows, baselines, layout.tops, _OCTAVE, model, misses, tables)
+        _find_misses(grid.cells, grid.rows, layout.tops, predictor, misses, tables)
         stored = numbers(baselines) + numbers(np.diff(shapes, prepend=0)) + numbers(predictors)
         return Coded(stored + entropy.pack(misses, tables), samples)
 
@@ -55,8 +60,7 @@ class Lossless(Codec):
         model = _model(shapes, cursor.numbers(len(shapes) * FIELDS).reshape(-1, FIELDS), layout)
         tables = int((model[:, TABLE] + model[:, FRACTIONS]).max(initial=0)) + 1
         source, grid = entropy.open_source(cursor, tables), Grid(layout, baselines)
-        known = (grid.rows, baselines, layout.tops, _OCTAVE, model.ravel())
-        sound = _restore(grid.cells, *known, source, np.empty(LANES, np.uint8))
+        sound = _restore(grid.cells, grid.rows, layout.tops, Predictor.of(baselines, model), source)
         require(sound, "coded samples don't end where they should")
         return grid.samples()
 
@@ -87,7 +91,8 @@ def _fit(grid: Grid, baselines: Integers, stride: int) -> tuple[Integers, Intege
     """The shapes that are common enough, and a least-squares predictor for each."""
     seen = np.zeros(len(baselines) * SHAPES, np.int64)
     sums = np.zeros((len(seen), _TERMS, _TERMS))
-    _gather_moments(grid.cells, grid.rows, baselines, _OCTAVE, stride, seen, sums.ravel())
+    unfitted = Predictor.of(baselines, np.empty((0, FIELDS), np.int64))
+    _gather_moments(grid.cells, grid.rows, unfitted, stride, seen, sums.ravel())
     shapes = np.flatnonzero(seen >= _ENOUGH_TO_FIT)
     count = sums[shapes, BIAS, BIAS]
     moments = sums[shapes] / count[:, None, None]
@@ -117,37 +122,11 @@ def _share_tables(sd: NDArray[np.float64], seen: Integers) -> Integers:
     return np.c_[np.cumsum(fractions + 1) - fractions, fractions][kind]
 
 
-@inline
-def _past(cells: Samples, cell: int, back: int) -> Word:
-    return np.int64(cells[np.uint64(cell - back * LANES)])
-
-
-@inline
-def _shape(cells: Samples, cell: int, baseline: int, place: int, octave: Bytes) -> np.int64:
-    last = _past(cells, cell, 1)
-    rise = last - _past(cells, cell, 2)
-    level = np.int64(octave[np.uint64(max(last - baseline, 0))])
-    shape = 32 * level + 2 * np.int64(octave[np.uint64(abs(rise))]) + (rise < -1)
-    return shape + PLACES - (PLACES - min(place, PLACES) & shape - 1 >> 63)
-
-
-@inline
-def _predict(cells: Samples, cell: int, model: Integers, shape: int) -> tuple[np.int64, np.int64]:
-    """The likeliest value of a cell, and the table for its miss."""
-    at = shape * FIELDS
-    total = model[np.uint64(at + BIAS)]
-    for back in range(ORDER):
-        total += model[np.uint64(at + back)] * _past(cells, cell, back + 1)
-    quarter = total >> POINT - 2 & model[np.uint64(at + FRACTIONS)]
-    return total >> POINT, model[np.uint64(at + TABLE)] + quarter
-
-
 @kernel
 def _gather_moments(
     cells: Samples,
     rows: Integers,
-    baselines: Integers,
-    octave: Bytes,
+    predictor: Predictor,
     stride: int,
     seen: Integers,
     sums: NDArray[np.float64],
@@ -155,15 +134,16 @@ def _gather_moments(
     """For each shape, sum the products of the terms, over enough of every `stride`th sample."""
     terms = np.ones(_TERMS)
     for row in range(len(rows)):
-        group, start = rows[row, GROUP], rows[row, START]
-        for cell in range(start + row % stride, start + rows[row, WIDTH], stride):
-            shape = group * SHAPES + _shape(cells, cell, baselines[group], rows[row, PLACE], octave)
+        find_shapes(cells, rows, row, predictor)
+        baseline = predictor.baselines[rows[row, GROUP]]
+        for lane in range(row % stride, rows[row, WIDTH], stride):
+            shape, cell = np.int64(predictor.shapes[lane]), rows[row, START] + lane
             seen[shape] += 1
             if seen[shape] > _FIT_ALL_UP_TO and seen[shape] % _THEN_EVERY:
                 continue
             for back in range(ORDER):
-                terms[back] = _past(cells, cell, back + 1) - baselines[group]
-            terms[ORDER + 1] = np.int64(cells[cell]) - baselines[group]
+                terms[back] = past(cells, cell, back + 1) - baseline
+            terms[ORDER + 1] = np.int64(cells[cell]) - baseline
             for j in range(_TERMS):
                 term, at = terms[j], (shape * _TERMS + j) * _TERMS
                 for k in range(_TERMS):
@@ -174,46 +154,35 @@ def _gather_moments(
 def _find_misses(
     cells: Samples,
     rows: Integers,
-    baselines: Integers,
     tops: Integers,
-    octave: Bytes,
-    model: Integers,
+    predictor: Predictor,
     misses: NDArray[np.int32],
     tables: Bytes,
 ) -> None:
     done = 0
     for row in range(len(rows)):
-        group, start, place = rows[row, GROUP], rows[row, START], rows[row, PLACE]
-        baseline, top, half = baselines[group], tops[group], tops[group] // 2 + 1
-        for cell in range(start, start + rows[row, WIDTH]):
-            shape = group * SHAPES + _shape(cells, cell, baseline, place, octave)
-            guess, tables[np.uint64(done)] = _predict(cells, cell, model, shape)
-            miss = np.int64(cells[np.uint64(cell)]) - guess
-            misses[np.uint64(done)] = (miss + half & top) - half
-            done += 1
+        predict(cells, rows, row, predictor)
+        start, top = rows[row, START], tops[rows[row, GROUP]]
+        for lane in range(rows[row, WIDTH]):
+            miss = np.int64(cells[np.uint64(start + lane)]) - predictor.guesses[np.uint64(lane)]
+            misses[np.uint64(done + lane)] = (miss + (top >> 1) + 1 & top) - (top >> 1) - 1
+            tables[np.uint64(done + lane)] = predictor.tables[np.uint64(lane)]
+        done += rows[row, WIDTH]
 
 
 @kernel(_nrt=False)
 def _restore(
-    cells: Samples,
-    rows: Integers,
-    baselines: Integers,
-    tops: Integers,
-    octave: Bytes,
-    model: Integers,
-    source: Source,
-    tables: Bytes,
+    cells: Samples, rows: Integers, tops: Integers, predictor: Predictor, source: Source
 ) -> bool:
-    position = first_position(source)
+    position, guesses, decoded = first_position(source), predictor.guesses, predictor.tables
     for row in range(len(rows)):
-        group, start, place = rows[row, GROUP], rows[row, START], rows[row, PLACE]
-        baseline, top = baselines[group], tops[group]
+        predict(cells, rows, row, predictor)
+        start, top = rows[row, START], tops[rows[row, GROUP]]
         for lane in range(rows[row, WIDTH]):
-            cell = start + lane
-            shape = group * SHAPES + _shape(cells, cell, baseline, place, octave)
-            guess, tables[lane] = _predict(cells, cell, model, shape)
-            cells[np.uint64(cell)] = guess & 0xFFFF
+            miss, position = next_value(source, position, np.int64(decoded[np.uint64(lane)]))
+            decoded[np.uint64(lane)] = miss & 0xFFFF
         for lane in range(rows[row, WIDTH]):
-            miss, position = next_value(source, position, np.int64(tables[lane]))
-            cells[np.uint64(start + lane)] = np.int64(cells[np.uint64(start + lane)]) + miss & top
+            cells[np.uint64(start + lane)] = (
+                guesses[np.uint64(lane)] + decoded[np.uint64(lane)] & top
+            )
     return is_last_position(source, position)

@@ -81,8 +81,8 @@ class ArchiveFlight(Flight):
             self.close()
             raise
         self.block_pulses = self.chunks[0].pulses if self.chunks else MOST_PULSES
-        # Small reads, such as one pulse after another, come back to the same chunk.
-        self._recall = functools.lru_cache(4)(self._unpack)
+        # Small reads come back to the same chunk, and a short flight's sample touches them all.
+        self._recall = functools.lru_cache(8)(self._unpack)
 
     def read(self, start: int, stop: int) -> Waveforms:
         stored = self.stored(start, stop)
@@ -232,8 +232,6 @@ class ArchiveFlight(Flight):
         return None
 
     def _part(self, frame: Frame, start: int, stop: int) -> _Unpacked | None:
-        if start <= frame.first and frame.first + frame.pulses <= stop:
-            return self._unpack(frame)
         if (whole := self._recall(frame)) is None:
             return None
         rows = slice(max(start - frame.first, 0), stop - frame.first)
