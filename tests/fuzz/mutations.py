@@ -2,6 +2,10 @@
 
 import struct
 
+import numpy as np
+
+from tests.archives import mutate_behind_checksums
+
 EXTREMES = [
     *(struct.pack("<B", n) for n in (0, 1, 2, 3, 8, 16, 32, 127, 128, 255)),
     *(struct.pack("<H", n) for n in (0, 3, 256, 32767, 32768, 65535)),
@@ -58,3 +62,9 @@ def mutate(data, random):
     if kind == "extreme" and random.random() < 0.7:
         at -= at % min(len(new), 4)
     return (data[:at] + new + data[at + len(new) :])[:size], f"{new[:8].hex()} ({kind}) at {at}"
+
+
+def mutate_archive(data, random):
+    """Plain damage would stop at an archive's checksums, and never reach its decoders."""
+    generator = np.random.default_rng(random.getrandbits(64))
+    return mutate_behind_checksums(data, generator), "changed behind its checksums"

@@ -1,6 +1,7 @@
 """The sound flights that the fuzzer damages."""
 
 import shutil
+from pathlib import Path
 
 import lidartools
 from benchmarks.common import SHARED
@@ -15,11 +16,11 @@ LAYOUTS = (
     Layout((Part(outgoing=True), Part(segment_bits=0, segments=3, sample_bits=8, bits=16))),
     Layout((Part(duration_bits=0, segment_bits=0, sample_bits=0, segments=1, samples=40),)),
 )
-CODECS = ("lossless", "wavelet", "compressive", "fri")
+ARCHIVES = sorted((Path(__file__).parents[1] / "data").glob("*.lwa"))  # one for each codec
 REAL = ("riegl_q1560.pls", "spec_example.pls", "packed/spec_example.plz", "packed/extra_bytes.plz")
 
 
-def make_seeds(folder, kinds, codecs):
+def make_seeds(folder, kinds):
     """The main files of some small flights of these kinds, which are suffixes."""
     simulated = make_flight(folder / "simulated.pls")
     mixed = build(folder / "mixed.pls", LAYOUTS, appended=True, id_bytes=2, extra_bytes=1).pls
@@ -38,7 +39,7 @@ def make_seeds(folder, kinds, codecs):
         ],
         "laz": lambda: [make_las(folder / "packed.laz")],
         "csv": lambda: list(lidartools.convert(simulated, folder / "rows.csv").files),
-        "lwa": lambda: [_archive(mixed, "lossless")] + [_archive(simulated, c) for c in codecs],
+        "lwa": lambda: [_archive(mixed), *(Path(shutil.copy(each, folder)) for each in ARCHIVES)],
     }
     seeds = [path for kind in kinds for path in makers[kind]()]
     for real in (SHARED / "flights" / name for name in REAL):
@@ -49,7 +50,6 @@ def make_seeds(folder, kinds, codecs):
     return seeds
 
 
-def _archive(flight, codec):
-    archive = flight.with_name(f"{flight.stem}_{codec}.lwa")
-    lidartools.compress(flight, archive, codec=codec)
-    return archive
+def _archive(flight):
+    lidartools.compress(flight, flight.with_suffix(".lwa"))
+    return flight.with_suffix(".lwa")

@@ -17,8 +17,8 @@ import numpy as np
 
 import lidartools
 from lidartools import LidarToolsError, Settings, formats
-from tests.fuzz.mutations import mutate
-from tests.fuzz.seeds import CODECS, make_seeds
+from tests.fuzz.mutations import mutate, mutate_archive
+from tests.fuzz.seeds import make_seeds
 
 CPU_SECONDS = 10  # for a case; the processor's time, so that a busy machine raises no alarm
 MEMORY = 1 << 30  # beyond what the process holds once it has compiled
@@ -91,7 +91,8 @@ def damage(seed, folder, chance):
     done = []
     for _ in range(chance.choice([1, 1, 1, 2, 4])):
         name = chance.choice([seed.name, *files])
-        files[name], what = mutate(files[name], chance)
+        mended = name.endswith(".lwa") and not done and chance.random() < 0.75
+        files[name], what = (mutate_archive if mended else mutate)(files[name], chance)
         done.append(f"{name}: {what}")
     for name, data in files.items():
         (folder / name).write_bytes(data)
@@ -120,8 +121,7 @@ def main(folder, seed, first, stop, kinds, readers_only):
     steps = [read] if readers_only else [read, info, convert, rasterize]
     folder = Path(folder)
     (folder / "seeds").mkdir(exist_ok=True)
-    # Packing with a lossy codec would have to compile the fitters.
-    seeds = make_seeds(folder / "seeds", kinds, CODECS[:1] if readers_only else CODECS)
+    seeds = make_seeds(folder / "seeds", kinds)
     for sound in seeds:
         assert attempt(steps, sound, folder / "seeds/out", salvage=False), sound
     cap_resources()
