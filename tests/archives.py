@@ -73,16 +73,18 @@ def _mutated(payload, random):
     return bytes(changed)
 
 
-def kept_block():
+def kept_block(pulses):
     """What the kept archives were made from. It has clipped echoes, and one very long record."""
     from lidartools.simulation.receiver import Receiver
     from tests.flights import make_block
 
     random = np.random.default_rng(1)
-    z = np.c_[random.uniform(104, 110, 40), np.full(40, 100.0)]
+    z = np.c_[random.uniform(104, 110, pulses), np.full(pulses, 100.0)]
     z[7, 0] = 420
-    amplitude = random.uniform(20, 270, (40, 2))
-    return make_block(z, amplitude, receiver=Receiver(sigma_ns=2.5, noise=0.7, margin_ns=40))
+    amplitude = random.uniform(20, 270, (pulses, 2))
+    return make_block(
+        z, amplitude, pulses=pulses, receiver=Receiver(sigma_ns=2.5, noise=0.7, margin_ns=40)
+    )
 
 
 if __name__ == "__main__":
@@ -90,8 +92,9 @@ if __name__ == "__main__":
     from lidartools.formats.pulsewaves import write_pulsewaves
 
     with tempfile.TemporaryDirectory() as folder:
-        write_pulsewaves(Path(folder) / "kept.pls", [kept_block()])
         for codec in CODECS:
+            # The lossless one has more segments than one batch.
+            write_pulsewaves(f"{folder}/kept.pls", [kept_block(230 if codec == "lossless" else 40)])
             print(
                 lidartools.compress(f"{folder}/kept.pls", f"{sys.argv[1]}/{codec}.lwa", codec=codec)
             )
