@@ -9,6 +9,7 @@ install: $(INSTALLED)
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable '.[cluster,dev]'
+	$(BIN)/python -m compileall -q lidartools
 	touch $@
 
 demo: install

@@ -10,8 +10,12 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "FileError": "errors",
     "Flight": "flight",
+    "FlightHeader": "flight",
+    "Georeferencing": "flight",
     "LidarToolsError": "errors",
+    "Sampling": "waveforms",
     "Settings": "settings",
     "Waveforms": "waveforms",
     "calibrate": "jobs.calibrate",

@@ -8,6 +8,7 @@ hash of all that the machine code depends on, and a missing or damaged entry cos
 """
 
 import contextlib
+import copy
 import functools
 import hashlib
 import logging
@@ -59,14 +60,37 @@ def inner(function: Function, **options: Any) -> Function:
     """A part of kernels that allocates nothing, and so need not count references to arrays.
 
     It is compiled into each kernel that calls it. Called from Python, it runs interpreted.
+    It must not return an array, even in a tuple: that needs `expanded`.
     """
     options |= {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return cast(Function, register_jitable(**options)(function))
+    return cast(Function, register_jitable(pipeline_class=_PartCompiler, **options)(function))
 
 
 def inline(function: Function) -> Function:
     """An `inner` function that is small and hot enough to be copied into its callers."""
     return inner(function, forceinline=True)
+
+
+def expanded(function: Function) -> Function:
+    """A part whose source becomes its caller's, so that it can return arrays and records."""
+    return inner(function, inline="always")
+
+
+class _PartCompiler(compiler.Compiler):
+    """Compiles a part only as far as LLVM code, for kernels to link.
+
+    numba would optimise and assemble each function anew with all that it calls, once for every
+    level of calls above it. That more than doubles the time of a first run.
+    """
+
+    def compile_extra(self, func: Any) -> Any:
+        codegen = self.state.targetctx.codegen()
+        library = self.state.library = codegen.create_library(func.__qualname__)
+        library._optimize_final_module = lambda: None
+        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+        library._codegen = copy.copy(codegen)
+        library._codegen.set_env = lambda name, environment: None
+        return super().compile_extra(func)
 
 
 @functools.cache

@@ -27,7 +27,14 @@ ECHO = np.dtype(
     align=True,
 )
 
-OUTGOING = np.dtype([("amplitude", "f4"), ("fwhm_ns", "f4"), ("segment", "i4")])
+OUTGOING = np.dtype(
+    [
+        ("amplitude", "f4"),  # NaN where it was not measured
+        ("fwhm_ns", "f4"),
+        ("shift_ns", "f4"),  # what the range reference took from the echoes' times
+        ("shift_error_ns", "f4"),
+    ]
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class Echoes:
     """A block's echoes, in pulse order and then in order of time."""
 
     rows: np.recarray  # of ECHO
-    outgoing: np.recarray  # of OUTGOING, for each pulse; NaN where it was not measured
+    outgoing: np.recarray  # of OUTGOING, for each pulse
     returning_pulses: int  # how many had a waveform in which to seek echoes
     # Beside the block's samples: each returning one less baseline and ringing. Empty unless asked.
     signal: NDArray[np.float32]

@@ -169,7 +169,7 @@ class Settings:
     # Running
     threads: int | None = _option(None, _whole(1), "N", "Default: the cores allowed.", False)
     block_size: int | None = _option(None, _whole(1), "PULSES", "Pulses in one task.", False)
-    memory: int | str = _option("256M", _size, "SIZE", "Echoes held before spilling.", False)
+    memory: int | str = _option("64M", _size, "SIZE", "Echoes held before spilling.", False)
     scratch: str | None = _option(None, _text, "DIR", "Where echoes spill to.", False)
     scheduler: str | None = _option(
         None, _text, "ADDRESS", "A Dask scheduler's address or file.", False
@@ -194,7 +194,7 @@ class Settings:
         known = [option.name for option in fields(cls)]
         try:
             values = {}
-            for key, value in tomllib.loads(read_text(path)).items():
+            for key, value in _read_toml(path).items():
                 name = FIELD_OF_FLAG.get(key, key.replace("-", "_"))
                 if name not in known:
                     near = difflib.get_close_matches(name.lower(), known, 1)
@@ -211,6 +211,16 @@ class Settings:
         except UsageError as error:
             raise UsageError(f"{path}: {error}") from None
         return replace(settings, **overrides)
+
+
+def _read_toml(path: StrPath) -> dict[str, Any]:
+    text = read_text(path)
+    config = tomllib.loads(text)
+    # A legacy code page does no harm in a comment, but in a value it would be a guess.
+    for key, value in config.items():
+        if "\\udc" in repr(value):
+            raise UsageError(f"the value of {key!r} is not UTF-8; save the file as UTF-8")
+    return config
 
 
 # Flags that repeat are singular.

@@ -1,6 +1,7 @@
 """Print every accuracy report, or those named: `make accuracy ARGS="echoes codecs"`."""
 
 import importlib
+import logging
 import pkgutil
 import sys
 
@@ -8,6 +9,7 @@ from benchmarks import accuracy
 
 
 def main() -> None:
+    logging.disable(logging.WARNING)  # the flights' own warnings are not the subject here
     known = [m.name for m in pkgutil.iter_modules(accuracy.__path__) if m.name[0] != "_"]
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"no report named {', '.join(sorted(unknown))}; there are {', '.join(known)}")

@@ -58,7 +58,7 @@ class Extractor:
         response = None
         if settings.response:
             spacing_ns = next((s.spacing_ns for s in sample.samplings if not s.outgoing), 1.0)
-            response = read_response(settings.response, spacing_ns)
+            response = (settings.response, *read_response(settings.response, spacing_ns))
         finder = EchoFinder.learn(sample, settings, response)
         for warning in frame.warnings:
             log.warning("%s", warning)
@@ -66,7 +66,7 @@ class Extractor:
             log.warning("%s: %s", flight.path, doubt)
         has = {
             "positions": flight.header.positioned,
-            "outgoing pulse": any(s.outgoing for s in sample.samplings),
+            "outgoing pulse": _has_outgoing(sample),
             "range": np.isfinite(sample.anchor_ns).any() or not len(sample),
             "beam divergence": any(s.scanner.divergence_mrad > 0 for s in sample.samplings),
         }
@@ -119,6 +119,10 @@ def learning_sample(flight: Flight) -> Waveforms:
     return sample
 
 
+def _has_outgoing(sample: Waveforms) -> bool:
+    return bool(np.array([s.outgoing for s in sample.samplings], bool)[sample.sampling].any())
+
+
 def _unmet(sample: Waveforms, settings: Settings) -> Iterator[str]:
     """What the settings ask for and the flight doesn't have."""
     returning = [s for s in sample.samplings if not s.outgoing]
@@ -126,7 +130,7 @@ def _unmet(sample: Waveforms, settings: Settings) -> Iterator[str]:
     if settings.channel is not None and settings.channel not in channels:
         listed = ", ".join(map(str, channels)) or "none"
         yield f"has no returning channel {settings.channel}; its channels are: {listed}"
-    if settings.range_reference == "outgoing" and len(returning) == len(sample.samplings):
+    if settings.range_reference == "outgoing" and not _has_outgoing(sample):
         yield "has no outgoing pulse for range to run from; use --range-reference anchor"
     if settings.lookup and all(s.intensity_table is None for s in returning):
         yield "has no intensity tables; leave out --lookup"

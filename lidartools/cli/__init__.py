@@ -1,5 +1,6 @@
 """The `lidartools` command. Each subcommand is a module here, imported only when it runs."""
 
+import gc
 import importlib
 import os
 
@@ -55,4 +56,9 @@ def main() -> None:
     """Run the command line."""
     # We run our own threads. OpenBLAS's would only spin, and slow the start on a large node.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    group(prog_name="lidartools")
+    # Importing numba makes 100,000 objects that live to the end; collecting them is time lost.
+    gc.set_threshold(200_000, 20, 100)
+    try:
+        group(prog_name="lidartools")
+    finally:
+        gc.freeze()

@@ -35,7 +35,7 @@ class Fitter(ABC):
     def peaks_of(self, block: Block) -> Peaks:
         """The peaks of every segment whose detector is `fitted`."""
         # Only the rows that get filled take memory.
-        peaks = np.recarray(len(block.samples) // 2 + len(block.sampling) + 32, PEAK)
+        peaks = np.recarray(len(block.samples) // 2 + len(block.sampling) + len(block.work), PEAK)
         return peaks[: self.fit(block, peaks)]
 
     def curve(self, peak: Peak, sampling: int, times: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -7,8 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lidartools.compiled import inline, inner, kernel
-from lidartools.fitters.trace import Peaks
+from lidartools.fitters.base import Fitter
+from lidartools.fitters.trace import Block, Peaks
 from lidartools.waveforms import Waveforms
+
+MOST_PAIRS = 500  # of peaks that a channel's gain is measured on
 
 # How each sampling's echoes relate to those of the main channel.
 CHANNEL = np.dtype(
@@ -28,47 +31,49 @@ class Segments(NamedTuple):
     offsets: NDArray[np.int64]  # of each pulse's first
     sampling: NDArray[np.int32]
     start_ns: NDArray[np.float64]
-    sample_offsets: NDArray[np.int64]
     channels: Any  # a row of CHANNEL for each sampling
 
 
-def relate_channels(sample: Waveforms, peaks: Peaks) -> np.recarray:
-    """Rank the returning channels by use, and measure each one's gain and delay to the first."""
+def relate_channels(sample: Waveforms, block: Block, fitter: Fitter) -> np.recarray:
+    """Rank the fitted channels by use, and measure each one's gain and delay to the first."""
     rows = np.zeros(len(sample.samplings), CHANNEL).view(np.recarray)
-    rows.channel = [sampling.channel for sampling in sample.samplings]
-    rows.spacing_ns = [sampling.spacing_ns for sampling in sample.samplings]
-    rows.gain = 1.0
-    sampling = sample.sampling[peaks.segment]
-    channel, spacing_ns = rows.channel[sampling], rows.spacing_ns[sampling]
+    rows["channel"] = [sampling.channel for sampling in sample.samplings]
+    rows["spacing_ns"] = [sampling.spacing_ns for sampling in sample.samplings]
+    fitted = block.detectors["fitted"]
+    used = set(rows.channel[sample.sampling[fitted[sample.sampling]]].tolist())
+    seen = np.isin(rows.channel, list(used)) | (not used)
+    rows["gain"], rows["rank"] = np.where(seen, 1.0, np.nan), np.where(seen, 0, len(used))
+    if len(used) < 2:
+        return rows
+
+    peaks = fitter.peaks_of(block)
+    own = rows[sample.sampling[peaks.segment]]
     pulse = np.searchsorted(sample.segment_offsets, peaks.segment, "right") - 1
-    time_ns = sample.start_ns[peaks.segment] + peaks.centre * spacing_ns
+    time_ns = sample.start_ns[peaks.segment] + peaks.centre * own.spacing_ns
 
-    def merit(number: int) -> tuple[int, float]:
-        return len(set(pulse[channel == number].tolist())), peaks.amplitude[channel == number].sum()
+    def use(number: int) -> tuple[int, float]:
+        these = own.channel == number
+        return len(set(pulse[these].tolist())), peaks.amplitude[these].sum()
 
-    ranked = sorted(
-        {s.channel for s in sample.samplings if not s.outgoing}, key=merit, reverse=True
-    )
-    sound = np.isinf(peaks.ceiling)
-    main = np.flatnonzero(sound & np.isin(channel, ranked[:1]))
-    for rank, number in enumerate(ranked[1:], 1):
-        own = np.flatnonzero(sound & (channel == number))[:500]
-        a, b = np.nonzero(pulse[main, None] == pulse[own])
-        a, b = main[a], own[b]
-        same = np.abs(time_ns[a] - time_ns[b]) < peaks.fwhm[a] * spacing_ns[a]
-        a, b, these = a[same], b[same], rows.channel == number
-        rows["rank"][these] = rank
-        rows["gain"][these] = (
-            np.median(peaks.amplitude[a] / peaks.amplitude[b]) if len(a) else np.nan
-        )
-        rows["delay_ns"][these] = np.median(time_ns[b] - time_ns[a]) if len(a) else 0.0
+    first, *others = sorted(used, key=use, reverse=True)
+    main = np.flatnonzero(own.channel == first)
+    for rank, number in enumerate(others, 1):
+        other = np.flatnonzero(own.channel == number)[:MOST_PAIRS]
+        a, b = np.nonzero(pulse[main, None] == pulse[other])
+        a, b = main[a], other[b]
+        same = np.abs(time_ns[a] - time_ns[b]) < peaks.fwhm[a] * own.spacing_ns[a]
+        unclipped = same & np.isinf(peaks.ceiling[a]) & np.isinf(peaks.ceiling[b])
+        a, b = (each[unclipped if unclipped.any() else same] for each in (a, b))
+        these = rows.channel == number
+        rows["rank"][these], rows["gain"][these] = rank, np.nan
+        if len(a):
+            rows["gain"][these] = np.median(peaks.amplitude[a] / peaks.amplitude[b])
+            rows["delay_ns"][these] = np.median(time_ns[b] - time_ns[a])
     return rows
 
 
 @kernel(_nrt=False)
-def assemble(
-    segments: Segments, peaks: Peaks, shift_ns: Any, shift_error_ns: Any, echoes: Any
-) -> int:
+def assemble(segments: Segments, peaks: Peaks, outgoing: Any, echoes: Any) -> int:
     """Fill `echoes` from a block's peaks, less each pulse's shift. Return how many there are."""
     found, k = 0, 0
     for pulse in range(len(segments.offsets) - 1):
@@ -78,12 +83,14 @@ def assemble(
             count += 1
             k += 1
         if count > 1 and own[0].segment != own[count - 1].segment:
-            count = _merge(segments, pulse, own, count)
+            count = _merge(segments, own, count)
         for i in range(count):
             echo = own[i]
             echo.pulse, echo.echo, echo.echoes = pulse, i + 1, count
-            echo.time_ns -= shift_ns[pulse]
-            echo.time_error_ns = math.sqrt(echo.time_error_ns**2 + shift_error_ns[pulse] ** 2)
+            echo.time_ns -= outgoing[pulse].shift_ns
+            echo.time_error_ns = math.sqrt(
+                echo.time_error_ns**2 + outgoing[pulse].shift_error_ns ** 2
+            )
         found += count
     return found
 
@@ -102,10 +109,10 @@ def _convert(segments: Segments, peak: Any, echo: Any) -> None:
 
 
 @inner
-def _merge(segments: Segments, pulse: int, echoes: Any, count: int) -> int:
+def _merge(segments: Segments, echoes: Any, count: int) -> int:
     """Drop second records of a surface, and put the rest in order of time."""
     for i in range(count):
-        echoes[i].echo = 0 if _is_superseded(segments, pulse, echoes, count, i) else 1
+        echoes[i].echo = 0 if _is_superseded(segments, echoes, count, i) else 1
     kept = 0
     for i in range(count):
         if echoes[i].echo:
@@ -127,7 +134,7 @@ def _standing(segments: Segments, echo: Any) -> int:
 
 
 @inline
-def _is_superseded(segments: Segments, pulse: int, echoes: Any, count: int, i: int) -> bool:
+def _is_superseded(segments: Segments, echoes: Any, count: int, i: int) -> bool:
     """Whether another segment holds a better record of this echo's surface."""
     echo = echoes[i]
     channel = segments.channels[segments.sampling[echo.segment]].channel

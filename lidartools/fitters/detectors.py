@@ -14,7 +14,11 @@ from lidartools.lanes import LANES
 from lidartools.waveforms import Sampling, Waveforms
 
 # A peak in the ringing must beat this many sds of its scatter, and this share of the ringing.
-SLACK_SDS, SLACK_SHARE = 2.0, 0.25
+SLACK_SDS, SLACK_SHARE = 3.0, 0.25
+# A real detector's pulse changes shape with its strength, by about as much as it departs from the
+# ideal. So this share of that departure counts as scatter, and a peak on another's flank must
+# exceed this many times the departure, up to a limit. An ideal receiver pays nothing.
+UNSURE_SHARE, SHADOW_TIMES, MOST_SHADOW = 0.5, 3.5, 0.12
 LEAST_SCATTER = 1e-3
 
 
@@ -83,7 +87,10 @@ def _describe(row: np.record, model: Model) -> None:
     row["drifts"], row["measured"] = noise.drifts or not model.measured, model.measured
     row["amplitude_noise"], row["timing_noise"] = noise.inflation(response.sigma)
     row["sigma"], row["least_sigma"], row["form"] = response.sigma, model.least_sigma, response.form
-    variance = np.mean(response.scatter[body] ** 2 + (0.15 * response.departure[body]) ** 2)
+    skew = np.abs(response.departure[body]).max()
+    variance = np.mean(response.scatter[body] ** 2) + (UNSURE_SHARE * skew) ** 2
+    row["width_scatter"] = response.width_scatter
+    row["shadow"] = min(SHADOW_TIMES * skew, MOST_SHADOW)
     row["scatter"] = math.sqrt(variance + LEAST_SCATTER**2)
 
 

@@ -55,6 +55,9 @@ def describe_by_summit(trace: Trace, peak: Peak) -> None:
     """Turn a measured peak into first differencing's account of it."""
     peak.centre = peak.summit
     peak.amplitude = min(peak.amplitude, peak.ceiling - trace.baseline)
+    # The vertex moves by the noise in the slope across it, over the top's curvature.
+    bend = 2 * peak.amplitude / (1 + 2 * peak.sigma**2)
+    peak.error = min(trace.noise / bend, 0.5 * peak.sigma)
     peak.area = peak.amplitude * peak.fwhm * (math.sqrt(2 * math.pi) / FWHM_PER_SIGMA)
 
 
@@ -73,18 +76,29 @@ def find_peaks(trace: Trace, peaks: Peaks) -> int:
         top, i = _climb(signal, n, i, prominence, ground)
         peak = peaks[count]
         measure(trace, peak, top, valley, prominence)
-        doubt = slack(trace, peaks, count, peak.centre)
+        doubt = slack(trace, peaks, count, peak)
         if signal[top] > trace.level + doubt and (fixed or _stands_out(trace, peak, top, doubt)):
             remove_ringing(trace, peak)
             count += 1
-        # Go down to the ground, or to a valley from which the signal clearly rises again.
-        valley = min(i, n - 1)
-        while i < n and signal[valley] > ground and signal[i] <= signal[valley] + prominence:
-            if signal[i] < signal[valley]:
-                valley = i
-            i += 1
-        i = next_above(trace, i, trace.level)
+        valley, i = _descend(trace, i, prominence, ground)
     return count
+
+
+@inline
+def _descend(trace: Trace, i: int, prominence: float, ground: float) -> tuple[int, int]:
+    """Go down to the ground, or to a valley from which the signal clearly rises again.
+
+    Return the lowest sample, and the next above the noise level.
+    """
+    signal, n = trace.signal, len(trace.raw)
+    valley = min(i, n - 1)
+    while i < n and signal[valley] > ground and signal[i] <= signal[valley] + prominence:
+        if signal[i] < signal[valley]:
+            if signal[i] <= trace.level < signal[valley] and next_above(trace, i, trace.level) >= n:
+                return i, n
+            valley = i
+        i += 1
+    return valley, next_above(trace, i, trace.level)
 
 
 @inline

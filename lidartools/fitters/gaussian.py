@@ -7,43 +7,44 @@ dropped, and another is tried for as long as the residual is more than noise.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from lidartools.compiled import inline, inner, kernel
 from lidartools.fitters import shapes
 from lidartools.fitters.base import Fitter
-from lidartools.fitters.first_difference import describe_by_summit, find_peaks
+from lidartools.fitters.first_difference import find_peaks
+from lidartools.fitters.groups import (
+    Group,
+    copy_peaks,
+    fall_back,
+    lift_neighbours,
+    misfit_variance,
+    most_doubtful,
+    next_group,
+    window_of,
+)
 from lidartools.fitters.levenberg import (
     MOST_PEAKS,
     Problem,
     Solver,
-    centre_errors,
     find_residual,
     make_solver,
-    solve,
-    solve_lone_gaussian,
 )
 from lidartools.fitters.trace import (
-    DETECTION_SDS,
     PEAK,
-    SKEW,
     Block,
     Peak,
     Peaks,
     Trace,
-    add_response,
     close_trace,
     open_trace,
     remove_ringing,
     restore_ringing,
-    slack,
+    sort_peaks,
 )
-from lidartools.lanes import LANES, below, load, ramp, store
+from lidartools.fitters.window import fit_window, set_target
 
-WINDOW_SIGMAS = 3.5  # fitted on each side of a peak
-APART_SIGMAS = 2.8  # two peaks are fitted apart if each has this much room
 SPLIT_GAIN = 25.0  # the fall in chi-squared that one more peak must bring
 
 
@@ -68,17 +69,6 @@ class Lognormal(Gaussian):
     shape = shapes.LOGNORMAL
 
 
-class Group(NamedTuple):
-    """Peaks that are fitted together."""
-
-    shape: int
-    peaks: Peaks  # the segment's: finished ones, then the group's, then room
-    first: int
-    most: int  # peaks that it may grow to
-    left: int  # the samples that are the group's to use
-    right: int
-
-
 @kernel(_nrt=False)
 def _fit_block(
     block: Block, shape: int, solver: Solver, seeds: Peaks, spare: Peaks, peaks: Peaks
@@ -91,45 +81,38 @@ def _fit_block(
         seed_count = find_peaks(trace, seeds)
         own, count, first, left = peaks[found:], 0, 0, 0
         while first < seed_count:
-            stop, right = _end_of_group(trace, seeds, first, seed_count)
-            room = len(trace.raw) // 2 - count - (seed_count - stop)
-            group = Group(shape, own, count, min(room, MOST_PEAKS), left, right)
+            group, stop = next_group(
+                trace, shape, own, count, seeds[:seed_count], first, left, MOST_PEAKS
+            )
+            lift_neighbours(trace, group, seeds[stop:seed_count], -1.0)
             count += _fit_group(trace, solver, group, seeds[first:stop], spare)
-            first, left = stop, right
+            lift_neighbours(trace, group, seeds[stop:seed_count], 1.0)
+            first, left = stop, group.right
         found += close_trace(block, segment, trace, own, count)
     return found
-
-
-@inline
-def _end_of_group(trace: Trace, seeds: Peaks, first: int, count: int) -> tuple[int, int]:
-    """The seed after the group that starts at `first`, and the sample that parts them."""
-    for k in range(first + 1, count):
-        a, b = seeds[k - 1], seeds[k]
-        sigma_a, sigma_b = max(a.sigma, trace.detector.sigma), max(b.sigma, trace.detector.sigma)
-        room = (b.centre - a.centre) / (sigma_a + sigma_b)
-        if room > APART_SIGMAS or k - first >= MOST_PEAKS * 2 // 3:
-            return k, min(max(int(a.centre + room * sigma_a) + 1, 0), len(trace.raw))
-    return count, len(trace.raw)
 
 
 @inline
 def _fit_group(trace: Trace, solver: Solver, group: Group, seeds: Peaks, spare: Peaks) -> int:
     """Fit one group, and return how many peaks it has in the end."""
     peaks, count = group.peaks[group.first :], len(seeds)
-    _copy(seeds, peaks, count)
-    start, stop = _window(trace, group, count)
-    cost, count = _settle(trace, solver, group, start, stop, count)
-    if count and not math.isnan(cost):
-        wider_start, wider_stop = _window(trace, group, count)
-        if max(start - wider_start, wider_stop - stop) > 0.2 * (stop - start):
-            start, stop = min(start, wider_start), max(stop, wider_stop)
-            cost, count = _settle(trace, solver, group, start, stop, count)
+    copy_peaks(seeds, peaks, count)
+    start, stop = window_of(trace, group, count)
+    for attempt in range(2):
+        cost, count = _settle(trace, solver, group, start, stop, count)
+        if attempt or not count or math.isnan(cost):
+            break
+        # The seeds may have been much narrower than the peaks turned out.
+        wider_start, wider_stop = window_of(trace, group, count)
+        if max(start - wider_start, wider_stop - stop) <= 0.2 * (stop - start):
+            break
+        start, stop = min(start, wider_start), max(stop, wider_stop)
     if math.isnan(cost):
-        return _fall_back(trace, peaks, count, seeds)
+        return fall_back(trace, peaks, count, seeds)
 
     while 0 < count < min(group.most, (stop - start) // 3):
         # Even a perfect fit leaves noise, so a smaller cost has no room for the gain.
-        needed = SPLIT_GAIN * _misfit_variance(trace, peaks, count)
+        needed = SPLIT_GAIN * misfit_variance(trace, peaks, count)
         if cost < needed + 0.5 * (stop - start - 3 * count) * trace.noise**2:
             break
         better_cost = _try_one_more(trace, solver, group, start, stop, count, cost - needed, spare)
@@ -147,24 +130,6 @@ def _fit_group(trace: Trace, solver: Solver, group: Group, seeds: Peaks, spare: 
 
 
 @inline
-def _window(trace: Trace, group: Group, count: int) -> tuple[int, int]:
-    """The samples under a group's peaks, and any more that are above the noise beside them."""
-    low, high = np.inf, -np.inf
-    for k in range(group.first, group.first + count):
-        peak = group.peaks[k]
-        before, after = shapes.extent(group.shape, peak.form, WINDOW_SIGMAS)
-        sigma = max(peak.sigma, trace.detector.sigma)
-        low, high = min(low, peak.centre - before * sigma), max(high, peak.centre + after * sigma)
-    start = int(min(max(low + 1, group.left), group.right))
-    stop = int(max(min(high + 1, group.right), start))
-    while group.left < start < stop and trace.signal[start] > trace.level:
-        start -= 1
-    while start < stop < group.right and trace.signal[stop - 1] > trace.level:
-        stop += 1
-    return start, stop
-
-
-@inner
 def _settle(
     trace: Trace, solver: Solver, group: Group, start: int, stop: int, count: int
 ) -> tuple[float, int]:
@@ -175,7 +140,7 @@ def _settle(
         cost = fit_window(trace, solver, problem, peaks, count)
         if math.isnan(cost):
             break
-        _sort(peaks, count)
+        sort_peaks(peaks, count)
         moved = False
         for k in range(count):
             if _has_moved(trace, peaks[k]):
@@ -183,11 +148,11 @@ def _settle(
                 remove_ringing(trace, peaks[k])
                 moved = True
         rounds += 1
-        weakest = _most_doubtful(trace, group, start, stop, count)
+        weakest = most_doubtful(trace, group, start, stop, count)
         if weakest >= 0:
             restore_ringing(trace, peaks[weakest])
             count -= 1
-            _copy(peaks[weakest + 1 :], peaks[weakest:], count - weakest)
+            copy_peaks(peaks[weakest + 1 :], peaks[weakest:], count - weakest)
         elif not moved or rounds >= 4:
             break
     return cost, count
@@ -203,84 +168,11 @@ def _problem(trace: Trace, shape: int, start: int, stop: int, count: int) -> Pro
 
 
 @inline
-def fit_window(trace: Trace, solver: Solver, problem: Problem, peaks: Peaks, count: int) -> float:
-    """Fit peaks to a window of the signal. Return the sum of squares, or NaN on failure."""
-    if _set_target(trace, solver, problem, peaks, count) < 3 * count:
-        return np.nan
-    if count == 1 and problem.shape == shapes.GAUSSIAN:
-        cost = solve_lone_gaussian(solver, problem, peaks[0])
-        if not math.isnan(cost):
-            return cost
-    cost = solve(solver, problem, peaks, count)
-    centre_errors(solver, problem, peaks, count)
-    return cost
-
-
-@inline
-def _set_target(trace: Trace, solver: Solver, problem: Problem, peaks: Peaks, count: int) -> int:
-    """Give the solver the window, less the response's skew. Return how many samples are sound."""
-    start, length = problem.start, problem.length
-    for i in range(0, length, LANES):
-        store(solver.target, i, load(trace.signal, start + i))
-        store(solver.weight, i, below(ramp(i), length))
-    ceiling, sound = np.inf, length
-    for k in range(count):
-        peak = peaks[k]
-        add_response(
-            trace, SKEW, -peak.amplitude, peak.centre - start, peak.sigma, solver.target, length
-        )
-        ceiling = min(ceiling, peak.ceiling)
-    if ceiling < np.inf:
-        for i in range(length):
-            if trace.raw[start + i] >= ceiling:
-                solver.weight[i] = 0
-                sound -= 1
-    return sound
-
-
-@inline
 def _has_moved(trace: Trace, peak: Peak) -> bool:
     """Whether the response that was taken out for this peak is now wrong by more than noise."""
     shift = max(abs(peak.centre - peak.rung_centre), abs(peak.sigma - peak.rung_sigma)) / peak.sigma
     change = max(peak.amplitude * shift, abs(peak.amplitude - peak.rung_amplitude))
     return change * trace.detector.departure > 0.75 * trace.noise
-
-
-@inline
-def _most_doubtful(trace: Trace, group: Group, start: int, stop: int, count: int) -> int:
-    """The group's peak that is least likely to be an echo, or -1 if all are sound."""
-    detector = trace.detector
-    weakest, least = -1, 1.0
-    for k in range(count):
-        peak = group.peaks[group.first + k]
-        height = peak.amplitude - slack(trace, group.peaks, group.first + k, peak.centre)
-        if math.isnan(detector.fixed_level):
-            matched = height * math.sqrt(math.sqrt(math.pi) * min(peak.sigma, 2 * detector.sigma))
-            merit = matched / (DETECTION_SDS * trace.noise * detector.amplitude_noise)
-        else:
-            merit = height / (0.8 * trace.level)  # a sample above the level can be a lower peak's
-        if not start - 2 * peak.sigma < peak.centre < stop + 2 * peak.sigma:
-            merit = 0.0
-        for j in range(max(k - 1, 0), min(k + 2, count)):
-            other = group.peaks[group.first + j]
-            near = abs(other.centre - peak.centre) < max(
-                detector.sigma, 0.5 * min(peak.sigma, other.sigma)
-            )
-            if j != k and near and peak.amplitude <= other.amplitude:
-                merit = min(merit, 0.5)
-        if not merit >= least:
-            weakest, least = k, merit
-    return weakest
-
-
-@inline
-def _misfit_variance(trace: Trace, peaks: Peaks, count: int) -> float:
-    """What noise and the response's own scatter add to a sample's variance, under these peaks."""
-    highest = 0.0
-    for k in range(count):
-        highest = max(highest, peaks[k].amplitude * (2.0 if peaks[k].ceiling < np.inf else 1.0))
-    detector = trace.detector
-    return (trace.noise * detector.timing_noise) ** 2 + (highest * detector.scatter) ** 2
 
 
 @inner
@@ -297,16 +189,16 @@ def _try_one_more(
     """Add a peak and return the new cost, or change nothing and return NaN if it misses `goal`."""
     peaks = group.peaks[group.first :]
     problem = _problem(trace, group.shape, start, stop, count)
-    _set_target(trace, solver, problem, peaks, count)
+    set_target(trace, solver, problem, peaks, count)
     find_residual(solver, problem, peaks, count)
-    _copy(peaks, spare, count)
+    copy_peaks(peaks, spare, count)
     _seed_from_residual(trace, solver.residual, start, stop - start, peaks, count)
     cost, kept = _settle(trace, solver, group, start, stop, count + 1)
     if kept > count and cost < goal:
         return cost
     for k in range(kept):
         restore_ringing(trace, peaks[k])
-    _copy(spare, peaks, count)
+    copy_peaks(spare, peaks, count)
     for k in range(count):
         remove_ringing(trace, peaks[k])
     return np.nan
@@ -332,7 +224,7 @@ def _seed_from_residual(
     new.rung_amplitude = 0
     restore_ringing(trace, old)
     distance = (place - old.centre) / old.sigma
-    if old.sigma > 1.15 * sigma and abs(distance) < 3:
+    if old.sigma > 1.15 * sigma and abs(distance) < (3 if old.sigma > 1.5 * sigma else 1.7):
         # Two narrower peaks of the same area, mean and variance; the far one is the smaller.
         share = 0.5 if abs(distance) < 1.5 else 0.3
         narrow = max(sigma, 0.65 * old.sigma)
@@ -346,33 +238,3 @@ def _seed_from_residual(
         new.ceiling = np.inf
     remove_ringing(trace, old)
     remove_ringing(trace, new)
-
-
-@inner
-def _fall_back(trace: Trace, peaks: Peaks, count: int, seeds: Peaks) -> int:
-    """Replace a failed fit by its first-difference estimate."""
-    for k in range(count):
-        restore_ringing(trace, peaks[k])
-    _copy(seeds, peaks, len(seeds))
-    for k in range(len(seeds)):
-        remove_ringing(trace, peaks[k])
-        describe_by_summit(trace, peaks[k])
-        peaks[k].error, peaks[k].fallback = 0.5 * peaks[k].sigma, True
-    return len(seeds)
-
-
-@inline
-def _copy(source: Peaks, target: Peaks, count: int) -> None:
-    for k in range(count):
-        target[k] = source[k]
-
-
-@inline
-def _sort(peaks: Peaks, count: int) -> None:
-    """Put peaks in order of time, using the row after them as room."""
-    for k in range(1, count):
-        while k > 0 and peaks[k - 1].centre > peaks[k].centre:
-            peaks[count] = peaks[k]
-            peaks[k] = peaks[k - 1]
-            peaks[k - 1] = peaks[count]
-            k -= 1

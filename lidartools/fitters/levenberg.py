@@ -15,7 +15,7 @@ from lidartools.fitters import shapes
 from lidartools.fitters.trace import Peak, Peaks
 from lidartools.lanes import LANES, load, ramp, spread, store, total
 
-MOST_PEAKS = 12  # in one fit
+MOST_PEAKS = 20  # in one fit
 MOST_STEPS = 30
 SUPPORT_SIGMAS = 5.0
 
@@ -70,9 +70,9 @@ def solve(solver: Solver, problem: Problem, peaks: Peaks, count: int) -> float:
     _normal_equations(solver, problem, unknowns)
     damping = 1e-4 if count == 1 else 1e-3
     for _ in range(MOST_STEPS):
-        if not _factorise(solver, unknowns, damping):
+        if not factorise(solver, unknowns, damping):
             return np.nan
-        gain = _substitute(solver, unknowns)
+        gain = substitute(solver, unknowns)
         size, bounded = _propose(solver, problem, count)
         if damping <= 1e-3 and not bounded and _is_last(size, gain, problem.noise):
             cost = max(cost - gain, 0.0)
@@ -173,12 +173,12 @@ def _normal_equations(solver: Solver, problem: Problem, unknowns: int) -> None:
 def _limits(problem: Problem, kind: int) -> tuple[float, float]:
     """The least and the most for a sigma (kind 2) or a form (kind 3)."""
     if kind == 2:
-        return problem.least_sigma, max(problem.least_sigma, 2.0 * problem.length)
+        return problem.least_sigma, max(problem.least_sigma, 0.5 * problem.length)
     return shapes.LEAST_FORM[problem.shape], shapes.MOST_FORM[problem.shape]
 
 
 @inner
-def _factorise(solver: Solver, unknowns: int, damping: float) -> bool:
+def factorise(solver: Solver, unknowns: int, damping: float) -> bool:
     """L D L' of the damped normal matrix: L below the diagonal, 1 / D on it and L D above."""
     factor = solver.factor
     for i in range(unknowns):
@@ -197,7 +197,7 @@ def _factorise(solver: Solver, unknowns: int, damping: float) -> bool:
 
 
 @inline
-def _substitute(solver: Solver, unknowns: int) -> float:
+def substitute(solver: Solver, unknowns: int) -> float:
     """Fill the step, and return the fall in the sum of squares that it promises."""
     factor, step = solver.factor, solver.step
     gain = 0.0
@@ -248,17 +248,23 @@ def _propose(solver: Solver, problem: Problem, count: int) -> tuple[float, bool]
 def centre_errors(solver: Solver, problem: Problem, peaks: Peaks, count: int) -> None:
     """After `solve`, set each peak's `error` to its centre's sd for a noise sd of 1."""
     each = shapes.parameters(problem.shape)
-    unknowns, factor, column = each * count, solver.factor, solver.step
-    known = _factorise(solver, unknowns, 1e-6)
+    known = factorise(solver, each * count, 1e-6)
     for k in range(count):
-        first = each * k + 1
-        column[first], variance = 1.0, factor[first, first]
-        for i in range(first + 1, unknowns):
-            column[i] = 0.0
-            for j in range(first, i):
-                column[i] -= factor[i, j] * column[j]
-            variance += column[i] ** 2 * factor[i, i]
-        peaks[k].error = math.sqrt(variance) if known else peaks[k].sigma
+        sd = math.sqrt(variance_of(solver, each * count, each * k + 1))
+        peaks[k].error = sd if known else peaks[k].sigma
+
+
+@inline
+def variance_of(solver: Solver, unknowns: int, which: int) -> float:
+    """After `factorise`, one entry of the inverse's diagonal: a variance, for a noise sd of 1."""
+    factor, column = solver.factor, solver.step
+    column[which], variance = 1.0, factor[which, which]
+    for i in range(which + 1, unknowns):
+        column[i] = 0.0
+        for j in range(which, i):
+            column[i] -= factor[i, j] * column[j]
+        variance += column[i] ** 2 * factor[i, i]
+    return variance
 
 
 @inline

@@ -51,10 +51,13 @@ def estimate_noise(waveforms: Waveforms, segments: NDArray[np.int64]) -> Noise:
         waveforms, segments, np.diff(waveforms.sample_offsets)[segments, None] - 1 - places
     )
     least = _rounding(np.concatenate([heads, tails]))
-    quiet = _quiet_starts(heads, least)
-    # A digitiser that zeroes what is below its threshold shows noise only behind an echo.
-    if np.isfinite(quiet).sum() < ENOUGH_SAMPLES or np.nanmax(quiet) == np.nanmin(quiet):
-        quiet = np.concatenate([quiet, _quiet_starts(tails, least)])
+    # Some digitisers are far quieter before an echo than behind it, as by zeroing what is low.
+    if _unrest(tails) > 3 * max(_unrest(heads), least):
+        least = _unrest(tails)
+    first_sd = max(min(_first_sd(heads), _first_sd(tails)), least)
+    quiet = _quiet_starts(heads, first_sd, least)
+    if np.isfinite(quiet).sum() < ENOUGH_SAMPLES:
+        quiet = np.concatenate([quiet, _quiet_starts(tails, first_sd, least)])
     if not len(quiet):
         return Noise(float(np.nanmin([heads, tails])), max(least, 1e-2 * _span(heads)))
 
@@ -92,13 +95,25 @@ def _sd(deviations: Floats, means: int) -> float:
     return float(np.sqrt(np.nansum(deviations**2) / max(np.isfinite(deviations).sum() - means, 1)))
 
 
-def _quiet_starts(rows: Floats, least: float) -> Floats:
+def _unrest(rows: Floats) -> float:
+    """The noise that the rows' first second differences show, which a smooth slope does not."""
+    bends = np.abs(np.diff(rows[:, :8], 2))
+    bends = bends[np.isfinite(bends)]
+    return float(np.median(bends)) / (0.6745 * 6**0.5) if len(bends) >= 30 else 0.0
+
+
+def _first_sd(rows: Floats) -> float:
+    """A first guess at the noise, from the first four samples of the calmer rows."""
+    sds = rows[np.isfinite(rows[:, 3]), :4].std(axis=1, ddof=1)
+    return 1.5 * float(np.quantile(sds, 0.3)) if len(sds) else np.inf
+
+
+def _quiet_starts(rows: Floats, sd: float, least: float) -> Floats:
     """The rows that start quietly, with NaN from the foot of their first echo on."""
     rows = rows[np.isfinite(rows[:, 3])]
     if not len(rows):
         return rows
     level = rows[:, :4].mean(axis=1)
-    sd = max(1.3 * float(np.median(rows[:, :4].std(axis=1, ddof=1))), least)
     places, top = np.arange(rows.shape[1]), np.nanargmax(rows, axis=1)
     quiet = rows[:0]
     for _ in range(3):

@@ -19,6 +19,7 @@ Floats = NDArray[np.float64]
 
 STEPS = 4  # of the response's grid in one sample
 LEAD_SIGMAS, TAIL_SIGMAS, MOST_SAMPLES = 5, 32, 400
+IDEAL = "an ideal pulse"  # the source of a response that no peak was there to teach
 MOST_PEAKS = 400
 STRONG_SDS = 20
 # No receiver rings this high: a second peak of this share is another surface.
@@ -37,13 +38,14 @@ class Response:
     departure: Floats
     scatter: Floats  # sd of one echo about the response, noise aside
     error: float = 0.0  # typical sd of `departure` itself
+    width_scatter: float = 0.0  # relative sd of the widths of hard targets' echoes, noise aside
 
     @classmethod
     def ideal(cls, shape: int, sigma: float) -> "Response":
         """The shape itself."""
         times = _grid(sigma)
         none = np.zeros(len(times))
-        return cls("an ideal pulse", shape, sigma, shapes.START_FORM[shape], times, none, none)
+        return cls(IDEAL, shape, sigma, shapes.START_FORM[shape], times, none, none)
 
     def at(self, times: Floats) -> Floats:
         """The response at any times."""
@@ -110,7 +112,7 @@ def choose_examples(peaks: Peaks, noise: float, narrowest: bool) -> Peaks:
         chosen = chosen[heights >= 0.4 * np.quantile(heights, 0.95)]
     if len(chosen) and narrowest:
         widths = peaks.fwhm[chosen]
-        chosen = chosen[widths <= 1.06 * np.quantile(widths, 0.25)]
+        chosen = chosen[widths <= 1.06 * np.quantile(widths, min(max(0.1, 10 / len(widths)), 0.5))]
     return chosen[:: math.ceil(len(chosen) / MOST_PEAKS) or 1]
 
 
@@ -140,15 +142,15 @@ def average(examples: Examples, shape: int, noise: float, source: str) -> Respon
     """The response that these examples share. Other surfaces in some of them don't change it."""
     peaks, ordered = examples.peaks, np.sort(examples.residuals, axis=0)  # NaN sorts last
     known = np.isfinite(ordered).sum(axis=0)
-    rank = np.arange(len(ordered))[:, None]
-    middle = (rank >= known // 4) & (rank < known - known // 4)
-    departure = np.where(middle, ordered, 0).sum(axis=0) / np.maximum(middle.sum(axis=0), 1)
-    low, high = (
-        np.take_along_axis(ordered, (q * known).astype(int)[None], 0)[0] for q in (0.16, 0.84)
-    )
-    spread = np.nan_to_num(high - low) / 2
-
     by_noise = noise / float(np.median(peaks.amplitude))
+    # Other surfaces only add light, so the lower values show the centre and the spread.
+    low, quartile, high = np.take_along_axis(
+        ordered, np.outer([0.08, 0.25, 0.42], known).astype(int), 0
+    )
+    spread = np.nan_to_num(high - low) / 1.2
+    plain = ordered <= quartile + 3.5 * np.maximum(spread, by_noise)
+    departure = np.where(plain, ordered, 0).sum(axis=0) / np.maximum(plain.sum(axis=0), 1)
+
     covered = known >= max(0.1 * len(peaks), 1)
     error = 1.1 * np.maximum(spread, by_noise) / np.sqrt(np.maximum(known, 1))
     # Keep only stretches where the departure is beyond chance, or noise would become ringing.
@@ -160,6 +162,8 @@ def average(examples: Examples, shape: int, noise: float, source: str) -> Respon
     )
     scatter = np.sqrt(np.maximum(excess, 0) + (departure != 0) * error**2) * covered
     form = float(np.median(peaks.form))
+    width_noise = 2 * by_noise**2 / (math.sqrt(math.pi) * sigma)  # the Cramér-Rao bound
+    width_excess = np.var(peaks.sigma / sigma) - width_noise * (1.3 + 5 / math.sqrt(len(peaks)))
     return Response(
         source,
         shape,
@@ -169,6 +173,7 @@ def average(examples: Examples, shape: int, noise: float, source: str) -> Respon
         departure,
         scatter,
         float(np.median(error[covered])),
+        math.sqrt(max(width_excess, 0.0)),
     )
 
 

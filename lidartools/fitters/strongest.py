@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from lidartools.compiled import kernel
 from lidartools.fitters import shapes
 from lidartools.fitters.first_difference import describe_by_summit, measure
-from lidartools.fitters.gaussian import WINDOW_SIGMAS, fit_window
 from lidartools.fitters.levenberg import Problem, Solver, make_solver
 from lidartools.fitters.trace import PEAK, PROMINENCE_SDS, Block, Peaks, open_trace
+from lidartools.fitters.window import WINDOW_SIGMAS, fit_window
 
 UNFITTED = -1  # in place of a shape: first differencing's estimate
 
@@ -20,6 +20,7 @@ def fit_strongest(
 ) -> tuple[Peaks, NDArray[np.float64]]:
     """Each segment's strongest peak, with an amplitude of NaN if it has none, and its baseline."""
     peaks, baselines = np.recarray(len(segments), PEAK), np.empty(len(segments))
+    segments = np.ascontiguousarray(segments)
     _fit(block, segments, shape, make_solver(len(block.work)), peaks, baselines)
     return peaks, baselines
 
@@ -36,8 +37,6 @@ def _fit(
     for k in range(len(segments)):
         peak = peaks[k]
         peak.amplitude, peak.segment = np.nan, segments[k]
-        if segments[k] < 0:
-            continue
         trace = open_trace(block, segments[k])
         baselines[k] = trace.baseline
         n, top, height = len(trace.raw), 0, np.float32(0)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from lidartools.errors import UsageError
+from lidartools.errors import FileError
 from lidartools.fitters.detectors import Detectors, Model
 from lidartools.fitters.gaussian import Gaussian
 from lidartools.fitters.noise import Noise, estimate_noise
@@ -21,6 +21,8 @@ from lidartools.fitters.strongest import fit_strongest
 from lidartools.fitters.trace import FWHM_PER_SIGMA, Peaks
 from lidartools.settings import Settings
 from lidartools.waveforms import Sampling, Waveforms, lone_segment
+
+Curve = tuple[str, Floats, Floats]  # a given response: its file, times in ns, and values
 
 MOST_SEGMENTS = 2048  # of one kind, that are looked at
 MATCH = 0.004  # of the peak: how closely copies of the outgoing pulse must match the returns
@@ -39,10 +41,8 @@ class _Evidence:
     response: Response | None = None
 
 
-def learn_models(
-    sample: Waveforms, shape: int, given: tuple[Floats, Floats] | None = None
-) -> list[Model]:
-    """A model for each of the flight's samplings. `given` is a response's times (ns) and values."""
+def learn_models(sample: Waveforms, shape: int, given: Curve | None = None) -> list[Model]:
+    """A model for each of the flight's samplings."""
     kinds = [_kind(sampling) for sampling in sample.samplings]
     filled = np.diff(sample.sample_offsets) > 0
     seen = {}
@@ -79,7 +79,7 @@ def _examine(
     found = peaks.amplitude > 0
     if not found.any():
         return _Evidence(sampling, count, noise, np.nan)
-    evidence = _Evidence(sampling, count, noise, float(np.quantile(peaks.sigma[found], 0.2)))
+    evidence = _Evidence(sampling, count, noise, float(np.quantile(peaks.sigma[found], 0.1)))
     chosen = choose_examples(peaks, noise.sd, narrowest=not sampling.outgoing)
     if len(chosen):
         examples = align(sample, peaks[chosen], baselines[chosen], shape)
@@ -90,9 +90,7 @@ def _examine(
     return evidence
 
 
-def _model(
-    own: _Evidence, seen: Sequence[_Evidence], shape: int, given: tuple[Floats, Floats] | None
-) -> Model:
+def _model(own: _Evidence, seen: Sequence[_Evidence], shape: int, given: Curve | None) -> Model:
     sampling = own.sampling
     # The outgoing pulses that went with these returns: sampled alike, by the same digitiser.
     emitted = max(
@@ -111,12 +109,13 @@ def _model(
 
     if sampling.outgoing:
         response = own.response or pulse
-    elif given is not None:
-        response = _from_curve(*given, sampling, shape).with_scatter_of(own.response)
     elif own.response is None or own.examples is None:
         response = pulse
     else:
         response = _choose(own.response, own.examples, pulse, emitted is not None)
+    if given is not None and not sampling.outgoing:
+        stated = _from_curve(given, sampling, shape).with_scatter_of(response)
+        response = replace(stated, width_scatter=response.width_scatter)
     height = float(np.median(own.examples.peaks.amplitude)) if own.examples else 0.0
     return Model(own.noise, response, 0.9 * float(np.fmin(response.sigma, own.sigma)), height)
 
@@ -131,7 +130,8 @@ def _choose(returns: Response, examples: Examples, pulse: Response, recorded: bo
         if other.centre - main.centre > 4 * main.sigma and _rings(examples, other.centre):
             return returns
     if not recorded:
-        return returns if len(surfaces) == 1 else Response.ideal(pulse.shape, main.sigma)
+        copy = replace(Response.ideal(pulse.shape, main.sigma), source=f"parts of {returns.source}")
+        return returns if len(surfaces) == 1 else copy
     return pulse.with_scatter_of(returns) if len(surfaces) == 1 else pulse
 
 
@@ -141,11 +141,9 @@ def _surfaces(returns: Response, pulse: Response, recorded: bool) -> Peaks | Non
     values = returns.at(times)
     tolerance = MATCH + 3 * returns.error + 3 * pulse.error
     exact = replace(
-        pulse if recorded else Response.ideal(pulse.shape, 0.7 * returns.sigma), error=0.0
+        pulse if recorded else Response.ideal(pulse.shape, 0.6 * returns.sigma), error=0.0
     )
-    model = Model(
-        Noise(0.0, tolerance / 4), replace(exact, scatter=0 * exact.scatter), 0.9 * exact.sigma
-    )
+    model = Model(Noise(0.0, tolerance / 4), replace(exact, scatter=0 * exact.scatter), exact.sigma)
     waveform = lone_segment(Sampling(bits=0), values)
     fitter = Gaussian([model], Settings())
     fitter.shape = pulse.shape
@@ -179,18 +177,19 @@ def _rings(examples: Examples, delay: float) -> bool:
     return bool(as_ringing < (0.9 - 1 / len(share) ** 0.5) * as_surface)
 
 
-def _from_curve(times_ns: Floats, values: Floats, sampling: Sampling, shape: int) -> Response:
+def _from_curve(given: Curve, sampling: Sampling, shape: int) -> Response:
     """A response from a curve that rises from 0, at any even spacing."""
+    path, times_ns, values = given
     spacing_ns = float(np.diff(times_ns).mean())
     waveform = lone_segment(
         Sampling(spacing_ns=spacing_ns, bits=0), np.pad(values / values.max(), 8)
     )
     found = _examine(waveform, np.zeros(1, np.int64), shape, Noise(0.0, 1e-5)).response
     if found is None:
-        raise UsageError(
-            "the response must be one peak, with no other above a quarter of its height"
+        raise FileError(
+            path, "the response must be one peak, with no other above a quarter of its height"
         )
-    return replace(found.resampled(spacing_ns / sampling.spacing_ns), source="the given file")
+    return replace(found.resampled(spacing_ns / sampling.spacing_ns), source=path)
 
 
 def _borrow(

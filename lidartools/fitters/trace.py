@@ -3,23 +3,22 @@
 A fitter loads a segment with `open_trace`, fills rows of `PEAK`, and ends with `close_trace`.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lidartools.compiled import inline, inner
+from lidartools.compiled import expanded, inline, inner
 from lidartools.lanes import LANES, below, load, spread, store, total
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 # In noise sds: the automatic noise level; the dip that parts two peaks; and what an echo's
-# samples must reach together. Noise passes the last in about one of 10^7 tries.
+# samples must reach together. Noise passes the last in about one of 10^9 tries.
 LEVEL_SDS = 3.5
 PROMINENCE_SDS = 5.0
-DETECTION_SDS = 5.5
+DETECTION_SDS = 6.0
 
 # The response is tabulated at this many places between samples, for this many widths of echo.
 PHASES = 16
@@ -70,6 +69,8 @@ DETECTOR = np.dtype(
         ("least_sigma", "f8"),
         ("form", "f8"),
         ("scatter", "f8"),  # how an echo's body varies about the response, as a share of its peak
+        ("width_scatter", "f8"),  # and how its width does
+        ("shadow", "f8"),  # the share of a peak that a neighbour on its flank must exceed
         ("departure", "f8"),  # the most that the response departs from the fitter's shape
         ("table", "i8"),  # where its rows start in `Block.tables`
         ("lead", "i8"),  # samples in a row before the centre
@@ -105,7 +106,7 @@ class Trace(NamedTuple):
     level: float  # the noise level
 
 
-@functools.partial(inner, inline="always")  # compiled code can't return a record in a tuple
+@expanded
 def open_trace(block: Block, segment: int) -> Trace:
     """Load a segment, less its baseline."""
     raw = block.samples[block.sample_offsets[segment] : block.sample_offsets[segment + 1]]
@@ -126,7 +127,7 @@ def _load(raw: Any, detector: Any, signal: Any) -> tuple[float, float, float]:
             _subtract(raw, baseline, noise, signal)
     level = LEVEL_SDS * noise
     if not math.isnan(detector.fixed_level):
-        level = max(detector.fixed_level - baseline, 0.5 * noise)
+        level = max(np.float64(np.float32(detector.fixed_level) - np.float32(baseline)), 0.5 * noise)
     return baseline, noise, level
 
 
@@ -230,26 +231,48 @@ def remove_ringing(trace: Trace, peak: Peak) -> None:
 
 
 @inline
-def slack(trace: Trace, peaks: Peaks, count: int, centre: float) -> float:
-    """How much of a peak at `centre` could be misjudged ringing of the first `count` peaks."""
+def slack(trace: Trace, peaks: Peaks, count: int, peak: Peak) -> float:
+    """How much of a peak could be misjudged ringing of the first `count` peaks."""
     detector = trace.detector
     most = 0.0
     for k in range(count):
-        delay = centre - peaks[k].centre + detector.lead + 0.5
+        delay = peak.centre - peaks[k].centre + detector.lead + 0.5
         if 0 <= delay < detector.length:
             strength = peaks[k].amplitude * (2.0 if peaks[k].ceiling < np.inf else 1.0)
             most += strength * trace.tables[detector.slack + int(delay)]
-    return most
+    # A peak much wider than the pulse looks like a tail, and must clear more of it.
+    return most * min(max(0.75 * peak.sigma / detector.sigma, 1.0), 4.0)
+
+
+@inline
+def shadow(trace: Trace, peak: Peak, other: Peak) -> float:
+    """How much of a peak could be a stronger neighbour's flank, departing from the response."""
+    if other.amplitude <= peak.amplitude:
+        return 0.0
+    distance = abs(peak.centre - other.centre) / max(other.sigma, trace.detector.sigma)
+    return trace.detector.shadow * other.amplitude * min(max((5.5 - distance) / 1.5, 0.0), 1.0)
+
+
+@inline
+def sort_peaks(peaks: Peaks, count: int) -> None:
+    """Put peaks in order of time, using the row after them as room."""
+    for k in range(1, count):
+        while k > 0 and peaks[k - 1].centre > peaks[k].centre:
+            peaks[count] = peaks[k]
+            peaks[k] = peaks[k - 1]
+            peaks[k - 1] = peaks[count]
+            k -= 1
 
 
 @inline
 def close_trace(block: Block, segment: int, trace: Trace, peaks: Peaks, count: int) -> int:
-    """Give peaks, in order of time, their triggers and ends. Return how many are kept.
+    """Put peaks in order, and give them their triggers and ends. Return how many are kept.
 
     A peak whose centre is off the segment was cut short, and can't be placed.
     """
     n, signal = len(trace.raw), trace.signal
     kept, left = 0, 0
+    sort_peaks(peaks, count)
     for k in range(count):
         peak = peaks[k]
         right = _valley(trace, peak, peaks[k + 1]) if k + 1 < count else n - 1

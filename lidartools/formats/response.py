@@ -4,12 +4,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lidartools.errors import FileError
-from lidartools.files import StrPath
+from lidartools.files import StrPath, written_whole
 from lidartools.formats.text_table import read_named_table
 
 Floats = NDArray[np.float64]
 
 LEAST_SAMPLES = 5
+
+
+def write_response(path: StrPath, times_ns: Floats, values: Floats) -> None:
+    """Write a response with its times."""
+    with written_whole(path) as partial:
+        rows = np.column_stack([times_ns, values])
+        np.savetxt(partial, rows, ["%.8g", "%.6f"], ",", header="time_ns,response", comments="")
 
 
 def read_response(path: StrPath, spacing_ns: float) -> tuple[Floats, Floats]:

@@ -1,0 +1,113 @@
+"""Running a fitter on waveforms whose true echoes are known, and scoring it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+import lidartools
+from benchmarks.common import SHARED
+from lidartools.batch.extract import Extractor
+from lidartools.flight import Flight, FlightHeader
+from lidartools.properties.catalogue import TABLE_COLUMNS
+from lidartools.settings import Settings
+from lidartools.simulation.receiver import Receiver, record
+from lidartools.waveforms import Waveforms
+
+Table = dict[str, NDArray[Any]]
+Floats = NDArray[np.float64]
+
+VENDOR_POINTS = SHARED / "flights" / "riegl_open_vendor_points.csv"
+
+
+class MemoryFlight(Flight):
+    """A flight that is one block in memory."""
+
+    def __init__(self, block: Waveforms) -> None:
+        self.block = block
+        self.header = FlightHeader("memory", (Path("memory"),), len(block), block.samplings)
+
+    def read(self, start: int, stop: int) -> Waveforms:
+        return self.block.select(slice(start, stop))
+
+
+def echoes_of(source: Waveforms | Path, **options: Any) -> Table:
+    """The echo table of a block or a small file. `options` are settings."""
+    settings = Settings(**options)
+    block = source if isinstance(source, Waveforms) else None
+    with MemoryFlight(block) if block else lidartools.open(source, settings) as flight:
+        extractor = Extractor.prepare(flight, settings)
+        columns = [*TABLE_COLUMNS, "fallback", *settings.properties]
+        return extractor.table(flight.read(0, len(flight)), columns)[0]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Simulated pulses, and what a fitter found in them."""
+
+    z: Floats  # a row of true surfaces for each pulse, from the top
+    table: Table
+
+    @classmethod
+    def run(
+        cls,
+        z: ArrayLike,
+        amplitude: ArrayLike,
+        pulses: int = 2000,
+        receiver: Receiver = Receiver(),  # noqa: B008
+        sigma_ns: ArrayLike | None = None,
+        **options: Any,
+    ) -> "Trial":
+        """Fire at these surfaces, which are raised by another amount for each pulse."""
+        true_z = np.add(z, np.random.default_rng(1).uniform(0, 3, (pulses, 1)))
+        block = record(receiver, np.zeros(pulses), 0.0, true_z, amplitude, sigma_ns=sigma_ns)
+        return cls(true_z, echoes_of(block, **options))
+
+    @property
+    def counts(self) -> NDArray[np.int64]:
+        """How many echoes each pulse has."""
+        return np.bincount(self.table["pulse"], minlength=len(self.z))
+
+    def found(self, column: str) -> Floats:
+        """A column, shaped like `z`. It is NaN for pulses with the wrong number of echoes."""
+        values, right = np.full(self.z.shape, np.nan), self.counts == self.z.shape[1]
+        values[right] = self.table[column][right[self.table["pulse"]]].reshape(-1, self.z.shape[1])
+        return values
+
+    @property
+    def errors(self) -> Floats:
+        """Found less true z."""
+        return self.found("z") - self.z
+
+    def resolved(self, within: float = 0.15) -> float:
+        """The share of pulses that have all their surfaces, this close, and no other echo."""
+        return float(np.mean((np.abs(self.errors) <= within).all(axis=1)))
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """How echoes compare with the points that the scanner's maker found."""
+
+    recall: float
+    precision: float
+    median_miss_m: float
+
+
+def agreement_with_vendor(**options: Any) -> Agreement:
+    """Match `riegl_open`'s echoes to RIEGL's within a pulse, one to one, inside 0.3 m."""
+    vendor = np.genfromtxt(VENDOR_POINTS, delimiter=",", names=True)
+    table = echoes_of(SHARED / "flights" / "riegl_open.pls", **options)
+    judged = table["pulse"] // 100 % 2 == 0  # the vendor's points cover these pulses
+    a, b = np.nonzero(table["pulse"][judged, None] == vendor["pulse"])
+    misses = np.sqrt(sum((table[axis][judged][a] - vendor[axis][b]) ** 2 for axis in "xyz"))
+    ours, theirs, matched = set(), set(), []
+    for k in np.argsort(misses):
+        if misses[k] <= 0.3 and a[k] not in ours and b[k] not in theirs:
+            ours.add(a[k])
+            theirs.add(b[k])
+            matched.append(misses[k])
+    return Agreement(
+        len(matched) / len(vendor), len(matched) / judged.sum(), float(np.median(matched))
+    )

@@ -1,0 +1,73 @@
+"""`estimate_response`: the scanner's response to a point target, from a flight."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lidartools import formats
+from lidartools.batch.extract import learning_sample
+from lidartools.errors import FileError
+from lidartools.files import StrPath, refuse_to_overwrite
+from lidartools.fitters.response import IDEAL
+from lidartools.fitters.shapes import GAUSSIAN
+from lidartools.fitters.system import learn_models
+from lidartools.formats.response import write_response
+from lidartools.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class PointResponse:
+    """A point target's echo, with a peak of 1. Time 0 is where the fitters place the target."""
+
+    times_ns: NDArray[np.float64]  # four to a sample
+    values: NDArray[np.float64]
+    fwhm_ns: float
+    source: str  # what it was averaged from
+
+
+def estimate_response(
+    input: StrPath, output: StrPath | None = None, settings: Settings | None = None
+) -> PointResponse:
+    """The response that the fitters learn from this flight, also as CSV if `output` is given.
+
+    It is that of the most used returning channel, or of `settings.channel`.
+    """
+    settings = settings or Settings()
+    if output is not None:
+        refuse_to_overwrite(output, *formats.flight_files(input))
+    with formats.open(input, settings) as flight:
+        sample = learning_sample(flight)
+    models = learn_models(sample, GAUSSIAN)
+    uses = np.bincount(sample.sampling, minlength=len(models))
+    candidates = [
+        index
+        for index, sampling in enumerate(sample.samplings)
+        if models[index].response.source != IDEAL
+        and uses[index]
+        and settings.channel in (None, sampling.channel)
+    ]
+    if not candidates:
+        where = "" if settings.channel is None else f" on channel {settings.channel}"
+        raise FileError(
+            flight.path, f"has no strong single echo or outgoing pulse{where} to average"
+        )
+    best = max(candidates, key=lambda index: (not sample.samplings[index].outgoing, uses[index]))
+    response = models[best].response
+    times_ns, values = (
+        response.times * sample.samplings[best].spacing_ns,
+        response.at(response.times),
+    )
+    values /= values.max()
+    top = int(values.argmax())
+    rise, fall = np.minimum.accumulate(values[top::-1]), np.minimum.accumulate(values[top:])
+    fwhm_ns = float(
+        np.interp(-0.5, -fall, times_ns[top:]) - np.interp(-0.5, -rise, times_ns[top::-1])
+    )
+    if output is not None:
+        write_response(output, times_ns, values)
+    log.info("%s: a response of FWHM %.2f ns, from %s", flight.path, fwhm_ns, response.source)
+    return PointResponse(times_ns, values, fwhm_ns, response.source)

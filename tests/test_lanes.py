@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+from lidartools import lanes
+from lidartools.compiled import kernel
+
+
+def use_everything(values, out):
+    for i in range(0, len(values), lanes.LANES):
+        x = lanes.load(values, i)
+        lanes.store(out[0], i, lanes.exp(0 - x))
+        lanes.store(out[1], i, lanes.log(x))
+        lanes.store(out[2], i, lanes.spread(lanes.total(x)) / (lanes.ramp(i) + 1))
+        lanes.store(out[3], i, lanes.below(x, 3.0) + 2 * lanes.first_above(x, 12.0))
+
+
+@pytest.mark.parametrize("function", [use_everything, kernel(use_everything)])
+def test_lanes_match_numpy(function):
+    values = (10 ** np.random.default_rng(0).uniform(-4, 1.3, 800)).astype(np.float32)
+    out, rows = np.empty((4, 800), np.float32), values.reshape(-1, 8)
+    function(values, out)
+    first = np.where((rows > 12).any(axis=1), (rows > 12).argmax(axis=1), 8)
+    assert out[0] == pytest.approx(np.exp(-values), rel=5e-6)
+    assert out[1] == pytest.approx(np.log(values), abs=2e-6)
+    assert out[2] == pytest.approx(rows.sum(axis=1).repeat(8) / np.arange(1, 801), rel=1e-6)
+    assert out[3].tolist() == ((values < 3) + 2 * first.repeat(8)).tolist()
