@@ -31,6 +31,6 @@ def _packed(plain: Path) -> Path:
 
 def archives(bench: Bench) -> None:
     """Packing and reading .lwa, on a quarter of the last line."""
-    from benchmarks import archive_speed
+    from benchmarks.archive_speed import report
 
-    archive_speed.report(bench.lines[-1].scaled(0.25).tiled(bench.folder), bench.folder)
+    report(bench.lines[-1].scaled(0.25).tiled(bench.folder), bench.folder)
