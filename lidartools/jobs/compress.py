@@ -17,6 +17,7 @@ from lidartools.files import StrPath, blame, refuse_to_overwrite
 from lidartools.flight import Flight
 from lidartools.formats.archive.packer import Packer
 from lidartools.formats.pulsewaves import PulseWavesFlight
+from lidartools.formats.pulsewaves.reader import Stored
 from lidartools.progress import progress
 from lidartools.settings import Settings
 
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 
 # Options that one of our codecs has to itself: the codec, and the least and greatest values.
 _OWN_OPTIONS = {"knots": ("fri", 1, 128), "measurements": ("compressive", 16, 1024)}
+_GAPS = "some waves are followed by bytes that no pulse uses, which may be a sign of damage"
 
 
 @dataclass(frozen=True)
@@ -67,15 +69,47 @@ def compress(
     refuse_to_overwrite(output, *formats.flight_files(input))
     if output.suffix.lower() != ".lwa":
         raise UsageError(f"{output}: an archive's name must end in .lwa")
-    with formats.open(input, settings) as flight, _as_pls(flight, output, settings) as plain:
+    for folder in (output.parent, Path(settings.scratch or output.parent)):
+        with blame(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+
+    def pack(flight: Flight) -> Compressed:
         with blame(flight.path):
             input_bytes = sum(file.stat().st_size for file in flight.header.files)
-        packer = Packer(plain, codec, coder, options, flight.header.tags)
-        with progress(len(plain), flight.path.name) as advance:
-            losses = packer.write(output, settings, advance)
-    sizes = (len(plain), input_bytes, output.stat().st_size)
-    spared = losses.spared / max(losses.samples, 1)
-    return Compressed(output, codec, *sizes, losses.rms, losses.max_error, spared)
+        with _as_pls(flight, output, settings) as plain:
+            packer = Packer(plain, codec, coder, options, flight.header.tags)
+            with progress(len(plain), flight.path.name) as advance:
+                losses = packer.write(output, settings, advance)
+        sizes = (len(plain), input_bytes, output.stat().st_size)
+        spared = losses.spared / max(losses.samples, 1)
+        return Compressed(output, codec, *sizes, losses.rms, losses.max_error, spared)
+
+    try:
+        with formats.open(input, settings) as flight:
+            return pack(flight)
+    except FileError as error:
+        # Where nothing can be lost, bytes that no pulse uses are no reason to refuse a flight.
+        main, *others = formats.flight_files(input)
+        if options or Path(error.path) not in others or not _has_only_gaps(main):
+            raise
+    with _WithGaps(main, Settings()) as flight:
+        flight.header.tags["doubt"] = _GAPS
+        log.warning("%s: %s; the archive keeps them", main, _GAPS)
+        return pack(flight)
+
+
+class _WithGaps(PulseWavesFlight):
+    """A flight in which unused wave bytes are not taken for a sign of damage."""
+
+    def _mark_shortfalls(self, stored: Stored) -> None:
+        pass
+
+    def _check_last_waves(self, runs: list[Stored]) -> None:
+        pass
+
+
+def _has_only_gaps(path: Path) -> bool:
+    return path.suffix.lower() == ".pls" and _is_sound(path, _WithGaps) and not _is_sound(path)
 
 
 def _options(
@@ -120,7 +154,6 @@ def _as_pls(flight: Flight, output: Path, settings: Settings) -> Iterator[PulseW
 
     folder = Path(settings.scratch or output.parent)
     with blame(folder):
-        folder.mkdir(parents=True, exist_ok=True)
         scratch = tempfile.TemporaryDirectory(prefix=".lidartools-", dir=folder)
     with scratch:
         path = Path(scratch.name) / "flight.pls"
@@ -137,11 +170,12 @@ def _as_pls(flight: Flight, output: Path, settings: Settings) -> Iterator[PulseW
             yield converted
 
 
-def _is_sound(path: Path) -> bool:
+def _is_sound(path: Path, reader: type[PulseWavesFlight] = PulseWavesFlight) -> bool:
+    """Whether it is a plain pair whose every pulse can be read."""
     try:
-        with PulseWavesFlight(path, Settings()) as flight:
+        with reader(path, Settings()) as flight:
             for pulses in flight.ranges():
                 flight.stored(*pulses)
     except FileError:
         return False
-    return True
+    return not flight.packed

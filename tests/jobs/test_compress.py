@@ -9,7 +9,7 @@ from lidartools.codecs import CODECS
 from lidartools.codecs.base import Codec, Coded
 from tests import pulsezip
 from tests.flights import make_flight
-from tests.pulsewaves_files import cut
+from tests.pulsewaves_files import Layout, Part, build, cut
 
 
 @pytest.fixture
@@ -87,6 +87,20 @@ def test_a_damaged_input_is_refused_unless_it_is_salvaged(cli, pls, tmp_path):
     assert cli("compress", pls, tmp_path / "a.lwa", "--salvage").exit_code == 0
     with lidartools.open(tmp_path / "a.lwa") as flight:
         assert len(flight) == 199
+
+
+@pytest.mark.parametrize("junk", ["between", "after"])
+def test_stray_wave_bytes_are_kept_with_a_lasting_warning(cli, tmp_path, junk):
+    fixed = Part(segment_bits=0, sample_bits=0, segments=1, samples=20)
+    built, archive = build(tmp_path / "in.pls", (Layout((fixed,)),)), tmp_path / "a.lwa"
+    waves, at = built.wvs.read_bytes(), built.offsets[-1]
+    if junk == "between":
+        built.patch_pulse(29, 8, "<q", at + 3)
+    built.wvs.write_bytes(waves[:at] + b"odd" + waves[at:] if junk == "between" else waves * 2)
+    assert cli("compress", built.pls, archive, "--codec", "wavelet").exit_code == 1
+    assert "no pulse uses" in cli("compress", built.pls, archive).stderr
+    assert "no pulse uses" in cli("convert", archive, tmp_path / "back.pls").stderr
+    assert (tmp_path / "back.wvs").read_bytes() == built.wvs.read_bytes()
 
 
 class Raw(Codec):

@@ -1,5 +1,6 @@
 """Writing an archive of a plain PulseWaves pair, and checking it on the way."""
 
+import contextlib
 import math
 import os
 import tempfile
@@ -21,7 +22,7 @@ from lidartools.formats.archive import coverage, frames, outline
 from lidartools.formats.archive.chunk import Chunk
 from lidartools.formats.archive.coverage import Coverage, Spans
 from lidartools.formats.archive.outline import Outline
-from lidartools.formats.archive.reader import ArchiveFlight, decode_chunk
+from lidartools.formats.archive.reader import decode_chunk
 from lidartools.formats.pulsewaves.layouts import HEADER
 from lidartools.formats.pulsewaves.reader import PulseWavesFlight, Stored
 from lidartools.formats.pulsewaves.source import Source
@@ -101,8 +102,10 @@ class Packer:
                     losses = self._write(frames.FrameWriter(file), scratch, settings, advance)
                     file.flush()
                     os.fsync(file.fileno())
-                with ArchiveFlight(partial, Settings()) as written:
-                    written.check_frames()
+                with contextlib.closing(Source(partial)) as written:
+                    frames.check_start(written, salvage=False)
+                    for frame in frames.read_index(written):
+                        frames.read_payload(written, frame)
             except Malformed as error:
                 raise FileError(path, f"was not written, as it failed its check: {error}") from None
             except FileError as error:

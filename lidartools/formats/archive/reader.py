@@ -75,11 +75,13 @@ class ArchiveFlight(Flight):
             self.descriptors = self.outline.descriptors
             self._codec = self._load_codec()
             self.chunks = self._list_chunks()
-            self.check_frames(pulses=False)
+            self._check_small_frames()
             self.header = self._describe()
         except BaseException:
             self.close()
             raise
+        if doubt := self.header.tags.get("doubt"):
+            log.warning("%s: in the flight that it was made from, %s", path, doubt)
         self.block_pulses = self.chunks[0].pulses if self.chunks else MOST_PULSES
         # Small reads come back to the same chunk, and a short flight's sample touches them all.
         self._recall = functools.lru_cache(8)(self._unpack)
@@ -113,13 +115,11 @@ class ArchiveFlight(Flight):
         """What one of `frames` holds. Raises `Malformed` if it is damaged."""
         return frames.read_payload(self._source, frame)
 
-    def check_frames(self, pulses: bool = True) -> None:
-        """Hold every frame to its checksum or, without `pulses`, the small ones between them."""
+    def _check_small_frames(self) -> None:
+        """Reading pulses never meets the other frames, but their damage should be known."""
         allowance = _CHECKED_ON_OPENING
         for frame in self.frames:
-            if pulses or (
-                frame.kind != frames.PULSES and (allowance := allowance - frame.length) > 0
-            ):
+            if frame.kind != frames.PULSES and (allowance := allowance - frame.length) > 0:
                 with self.noting_damage(frame):
                     self.payload(frame)
 
