@@ -49,7 +49,7 @@ def relate_channels(sample: Waveforms, block: Block, fitter: Fitter) -> np.recar
     peaks = fitter.peaks_of(block)
     own = rows[sample.sampling[peaks.segment]]
     pulse = np.searchsorted(sample.segment_offsets, peaks.segment, "right") - 1
-    time_ns = sample.start_ns[peaks.segment] + peaks.centre * own.spacing_ns
+    time_ns = sample.start_ns[peaks.segment] + peaks.summit * own.spacing_ns
 
     def use(number: int) -> tuple[int, float]:
         these = own.channel == number
@@ -99,12 +99,12 @@ def assemble(segments: Segments, peaks: Peaks, outgoing: Any, echoes: Any) -> in
 def _convert(segments: Segments, peak: Any, echo: Any) -> None:
     channel = segments.channels[segments.sampling[peak.segment]]
     spacing, gain = channel.spacing_ns, 1.0 if math.isnan(channel.gain) else channel.gain
-    echo.time_ns = segments.start_ns[peak.segment] + peak.centre * spacing - channel.delay_ns
+    echo.time_ns = segments.start_ns[peak.segment] + peak.summit * spacing - channel.delay_ns
     echo.time_error_ns, echo.fwhm_ns = peak.error * spacing, peak.fwhm * spacing
-    echo.rise_ns = max(peak.centre - peak.trigger, 0.0) * spacing
-    echo.fall_ns = max(peak.end - peak.centre, 0.0) * spacing
+    echo.rise_ns = max(peak.summit - peak.trigger, 0.0) * spacing
+    echo.fall_ns = max(peak.end - peak.summit, 0.0) * spacing
     echo.amplitude, echo.energy, echo.gain = peak.amplitude * gain, peak.area * spacing * gain, gain
-    echo.segment, echo.centre = peak.segment, peak.centre
+    echo.segment, echo.centre = peak.segment, peak.summit
     echo.saturated, echo.fallback = peak.ceiling < np.inf, peak.fallback
 
 

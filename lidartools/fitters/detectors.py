@@ -89,7 +89,7 @@ def _describe(row: np.record, model: Model) -> None:
     row["sigma"], row["least_sigma"], row["form"] = response.sigma, model.least_sigma, response.form
     skew = np.abs(response.departure[body]).max()
     variance = np.mean(response.scatter[body] ** 2) + (UNSURE_SHARE * skew) ** 2
-    row["width_scatter"] = response.width_scatter
+    row["top"], row["width_scatter"] = response.top, response.width_scatter
     row["shadow"] = min(SHADOW_TIMES * skew, MOST_SHADOW)
     row["scatter"] = math.sqrt(variance + LEAST_SCATTER**2)
 

@@ -57,7 +57,7 @@ def explain(finder: EchoFinder, waveforms: Waveforms) -> list[SegmentFit]:
                 ringing=ringing,
                 fine_times_ns=segment.start_ns + fine * spacing_ns,
                 curves=curves,
-                peaks_ns=(segment.start_ns + own.centre * spacing_ns).tolist(),
+                peaks_ns=(segment.start_ns + own.summit * spacing_ns).tolist(),
                 triggers_ns=(segment.start_ns + own.trigger * spacing_ns).tolist(),
             )
         )

@@ -40,6 +40,8 @@ class EchoFinder:
         detectors = Detectors.pack(sample.samplings, models, level, settings.ringing == "remove")
         if settings.channel is not None:
             detectors.rows.fitted &= [s.channel == settings.channel for s in sample.samplings]
+        if kind.by_summit or kind is PlainFitter:  # their times are tops already
+            detectors.rows["top"] = 0
         fitter = kind(models, settings)
 
         channels = relate_channels(sample, detectors.block(sample), fitter)

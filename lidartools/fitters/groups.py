@@ -91,9 +91,10 @@ def window_of(trace: Trace, group: Group, count: int) -> tuple[int, int]:
 def merit(trace: Trace, group: Group, count: int, k: int) -> float:
     """A peak's height beyond doubt, over the least that an echo needs."""
     detector, peak = trace.detector, group.peaks[group.first + k]
-    height = peak.amplitude - slack(trace, group.peaks, group.first + k, peak)
+    doubt = slack(trace, group.peaks, group.first + k, peak)
     for j in range(max(k - 1, 0), min(k + 2, count)):
-        height -= shadow(trace, peak, group.peaks[group.first + j])
+        doubt = max(doubt, shadow(trace, peak, group.peaks[group.first + j]))
+    height = peak.amplitude - doubt
     if not math.isnan(detector.fixed_level):
         return height / (0.8 * trace.level)  # a sample above the level can be a lower peak's
     matched = height * math.sqrt(math.sqrt(math.pi) * min(peak.sigma, 2 * detector.sigma))

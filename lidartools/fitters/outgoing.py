@@ -87,7 +87,7 @@ def _fill(
         if not math.isnan(peak.amplitude):
             row.amplitude, row.fwhm_ns = peak.amplitude, peak.fwhm * spacing
             if references[sampling]:
-                row.shift_ns = start_ns[segment] + peak.centre * spacing
+                row.shift_ns = start_ns[segment] + peak.summit * spacing
                 row.shift_error_ns = peak.error * spacing
         elif references[sampling]:
             row.shift_ns = usual_ns

@@ -82,6 +82,16 @@ class Response:
         return replace(self, scatter=np.maximum(self.scatter, scatter))
 
     @property
+    def top(self) -> float:
+        """When the response peaks. A skewed one does so before the Gaussian that fits it."""
+        if self.shape != shapes.GAUSSIAN or not self.departure.any():
+            return 0.0
+        z = np.linspace(-0.5, 0.5, 21)
+        bend, slope, _ = np.polyfit(z, np.log(np.maximum(self.at(z * self.sigma), 1e-3)), 2)
+        flat = bend > -0.2  # a Gaussian's is -0.5
+        return 0.0 if flat else float(np.clip(-slope / (2 * bend), -0.5, 0.5)) * self.sigma
+
+    @property
     def ringing_share(self) -> Floats:
         """How much of the departure is ringing: none until the peak is mostly past, then all."""
         past = (self.times > 0) & (self.at(self.times) < 0.15)

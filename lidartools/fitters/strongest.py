@@ -54,6 +54,7 @@ def _fit(
             cost = fit_window(trace, solver, problem, peaks[k:], 1)
             if not math.isnan(cost) and start <= peak.centre <= stop:
                 peak.error *= trace.noise * trace.detector.timing_noise
+                peak.summit = peak.centre + trace.detector.top
                 shapes.describe(shape, peak)
                 continue
             measure(trace, peak, top, 0, PROMINENCE_SDS * trace.noise)

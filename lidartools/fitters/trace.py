@@ -33,7 +33,7 @@ PEAK = np.dtype(
         ("sigma", "f8"),
         ("form", "f8"),  # the fourth parameter of shapes that have one
         ("error", "f4"),  # of the centre, one sd
-        ("summit", "f4"),  # where first differencing puts the top
+        ("summit", "f8"),  # the top, which is the echo's time
         ("fwhm", "f4"),
         ("area", "f4"),
         ("trigger", "i4"),
@@ -68,6 +68,7 @@ DETECTOR = np.dtype(
         ("sigma", "f8"),  # of a point target's echo
         ("least_sigma", "f8"),
         ("form", "f8"),
+        ("top", "f8"),  # from a fitted centre to the echo's top
         ("scatter", "f8"),  # how an echo's body varies about the response, as a share of its peak
         ("width_scatter", "f8"),  # and how its width does
         ("shadow", "f8"),  # the share of a peak that a neighbour on its flank must exceed
@@ -127,7 +128,9 @@ def _load(raw: Any, detector: Any, signal: Any) -> tuple[float, float, float]:
             _subtract(raw, baseline, noise, signal)
     level = LEVEL_SDS * noise
     if not math.isnan(detector.fixed_level):
-        level = max(np.float64(np.float32(detector.fixed_level) - np.float32(baseline)), 0.5 * noise)
+        level = max(
+            np.float64(np.float32(detector.fixed_level) - np.float32(baseline)), 0.5 * noise
+        )
     return baseline, noise, level
 
 
@@ -284,6 +287,7 @@ def close_trace(block: Block, segment: int, trace: Trace, peaks: Peaks, count: i
             while end < right and signal[end + 1] > trace.level:
                 end += 1
             peak.trigger, peak.end, peak.segment = trigger, end, segment
+            peak.summit = peak.centre + (0.0 if peak.fallback else trace.detector.top)
             if kept < k:
                 peaks[kept] = peak
             kept += 1

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class PointResponse:
-    """A point target's echo, with a peak of 1. Time 0 is where the fitters place the target."""
+    """A point target's echo, with a peak of 1 at time 0."""
 
     times_ns: NDArray[np.float64]  # four to a sample
     values: NDArray[np.float64]
@@ -59,7 +59,7 @@ def estimate_response(
     response = models[best].response
     times_ns, values = (
         response.times * sample.samplings[best].spacing_ns,
-        response.at(response.times),
+        response.at(response.times + response.top),
     )
     values /= values.max()
     top = int(values.argmax())

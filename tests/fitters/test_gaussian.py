@@ -40,7 +40,7 @@ def test_echoes_agree_with_the_vendors_points(shared):
     found = agreement_with_vendor()
     assert found.recall >= 0.99
     assert found.precision >= 0.98
-    assert found.median_miss_m <= 0.005
+    assert found.median_miss_m <= 0.003
 
 
 def test_weak_echo_is_found_and_placed():

@@ -95,6 +95,17 @@ def test_response_that_only_the_returns_show_is_learnt_from_them(shape, outgoing
     assert np.mean(counts(echoes_of(block)) == 1) >= 0.995
 
 
+@pytest.mark.parametrize("reference", ["anchor", "outgoing"])
+@pytest.mark.parametrize("fitter", ["gaussian", "deconvolution"])
+def test_skewed_echo_is_placed_at_its_top(fitter, reference):
+    def shape(t):
+        return np.exp(1 - t / 2 - np.exp(-t / 2))  # Gumbel: it peaks at 0
+
+    block = reshaped(lambda t, p: STRENGTHS[p] * shape(t), shape)
+    table = echoes_of(block, fitter=fitter, range_reference=reference)
+    assert np.median(table["z"]) == pytest.approx(100, abs=0.01)
+
+
 @pytest.mark.parametrize("shape", [ringing, tailed])
 @pytest.mark.parametrize("every", [1, 2, 5])
 def test_echo_on_the_ringing_of_some_pulses_is_found_in_those(shape, every):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
+from lidartools.fitters import FITTERS
 from tests.flights import make_block, make_flight
 
 
@@ -22,7 +23,7 @@ def drawn(cli, tmp_path, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("fitter", ["gaussian", "first-difference", "lognormal"])
+@pytest.mark.parametrize("fitter", FITTERS.built_in)
 def test_every_fitter_shows_samples_levels_echoes_and_residual(drawn, tmp_path, fitter):
     panels, parts = drawn(make_flight(tmp_path / "f.pls"), "--pulse", 7, "--fitter", fitter)
     samples = make_block()[7].returning[0].samples
