@@ -68,7 +68,7 @@ def _measure(flight: Path, archive: Path, options: dict[str, Any], before: Echoe
     lost, new = _nearest(before, after), _nearest(after, before)
     return [
         f"{done.ratio:.3f}",
-        *(f"{done.input_bytes / 1e6 / each:.2g}" for each in seconds),
+        *(f"{done.input_bytes / 1e6 / each:.3g}" for each in seconds),
         f"{done.rms_error:.2f}",
         str(done.max_error),
         *(f"{np.mean(each > SAME_ECHO_M):.1%}" for each in (lost, new)),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import make_lsq_spline
 
+from benchmarks.accuracy.compression_papers import PAPERS_SPLINES, spline_errors
 from lidartools.codecs import annihilation, fri, splines
 from lidartools.codecs.base import Layout, Options
 from lidartools.codecs.complexity import knots_needed
@@ -65,6 +66,10 @@ def test_a_slow_wave_is_kept_in_the_band_limited_part():
     wave = 12 * np.sin(2 * np.pi * 3 * places / 4096 + 0.4)
     record = np.interp(places, [0, 2000, 2030, 2080, 4095], [50, 50, 250, 50, 50]) + wave
     assert abs(fri.evaluate(fri.innovations(record[None], 3)) - record).max() <= 1
+
+
+def test_twenty_knots_reach_the_papers_error_at_26_db():
+    assert spline_errors(20, records=1)[0] <= PAPERS_SPLINES[20][0]
 
 
 def test_complexity_is_the_number_of_knots_of_a_spline_in_noise():
