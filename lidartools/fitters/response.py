@@ -39,6 +39,7 @@ class Response:
     scatter: Floats  # sd of one echo about the response, noise aside
     error: float = 0.0  # typical sd of `departure` itself
     width_scatter: float = 0.0  # relative sd of the widths of hard targets' echoes, noise aside
+    reach: float = math.inf  # the last time that was recorded
 
     @classmethod
     def ideal(cls, shape: int, sigma: float) -> "Response":
@@ -71,7 +72,12 @@ class Response:
             for values in (self.departure, self.scatter)
         )
         return replace(
-            self, sigma=self.sigma * ratio, times=times, departure=departure, scatter=scatter
+            self,
+            reach=self.reach * ratio,
+            sigma=self.sigma * ratio,
+            times=times,
+            departure=departure,
+            scatter=scatter,
         )
 
     def with_scatter_of(self, other: "Response | None") -> "Response":
@@ -184,6 +190,7 @@ def average(examples: Examples, shape: int, noise: float, source: str) -> Respon
         scatter,
         float(np.median(error[covered])),
         math.sqrt(max(width_excess, 0.0)),
+        float(examples.times[covered][-1]),
     )
 
 

@@ -1,10 +1,4 @@
-"""Learning a scanner from a sample of its pulses: noise, and which response to believe.
-
-The returns show the response best, since the outgoing pulse may be recorded through other
-electronics. But if every return holds a second surface at one distance, their average holds it
-too, and would hide it. So the returns' average is believed unless it is plainly a few copies of
-the outgoing pulse, none of which grows in step with its echo as ringing does.
-"""
+"""Learning a scanner from a sample of its pulses: a model for each kind of sampling."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,19 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lidartools.errors import FileError
+from lidartools.fitters.copies import choose_response
 from lidartools.fitters.detectors import Detectors, Model
-from lidartools.fitters.gaussian import Gaussian
 from lidartools.fitters.noise import Noise, estimate_noise
 from lidartools.fitters.response import Examples, Floats, Response, align, average, choose_examples
 from lidartools.fitters.strongest import fit_strongest
-from lidartools.fitters.trace import FWHM_PER_SIGMA, Peaks
-from lidartools.settings import Settings
+from lidartools.fitters.trace import FWHM_PER_SIGMA
 from lidartools.waveforms import Sampling, Waveforms, lone_segment
 
 Curve = tuple[str, Floats, Floats]  # a given response: its file, times in ns, and values
 
 MOST_SEGMENTS = 2048  # of one kind, that are looked at
-MATCH = 0.004  # of the peak: how closely copies of the outgoing pulse must match the returns
 USUAL_FWHM_NS = 4.0  # assumed where a flight shows no peak at all
 
 
@@ -112,69 +104,12 @@ def _model(own: _Evidence, seen: Sequence[_Evidence], shape: int, given: Curve |
     elif own.response is None or own.examples is None:
         response = pulse
     else:
-        response = _choose(own.response, own.examples, pulse, emitted is not None)
+        response = choose_response(own.response, own.examples, pulse if emitted else None)
     if given is not None and not sampling.outgoing:
         stated = _from_curve(given, sampling, shape).with_scatter_of(response)
         response = replace(stated, width_scatter=response.width_scatter)
     height = float(np.median(own.examples.peaks.amplitude)) if own.examples else 0.0
     return Model(own.noise, response, 0.9 * float(np.fmin(response.sigma, own.sigma)), height)
-
-
-def _choose(returns: Response, examples: Examples, pulse: Response, recorded: bool) -> Response:
-    """The returns' average, or the pulse if the average is copies of it."""
-    surfaces = _surfaces(returns, pulse, recorded)
-    if surfaces is None:
-        return returns
-    main = surfaces[surfaces.amplitude.argmax()]
-    for other in surfaces:
-        if other.centre - main.centre > 4 * main.sigma and _rings(examples, other.centre):
-            return returns
-    if not recorded:
-        copy = replace(Response.ideal(pulse.shape, main.sigma), source=f"parts of {returns.source}")
-        return returns if len(surfaces) == 1 else copy
-    return pulse.with_scatter_of(returns) if len(surfaces) == 1 else pulse
-
-
-def _surfaces(returns: Response, pulse: Response, recorded: bool) -> Peaks | None:
-    """The copies of the pulse that make up the returns' average, or None if none do."""
-    times = np.arange(returns.times[0], returns.times[-1])
-    values = returns.at(times)
-    tolerance = MATCH + 3 * returns.error + 3 * pulse.error
-    exact = replace(
-        pulse if recorded else Response.ideal(pulse.shape, 0.6 * returns.sigma), error=0.0
-    )
-    model = Model(Noise(0.0, tolerance / 4), replace(exact, scatter=0 * exact.scatter), exact.sigma)
-    waveform = lone_segment(Sampling(bits=0), values)
-    fitter = Gaussian([model], Settings())
-    fitter.shape = pulse.shape
-    peaks = fitter.peaks_of(Detectors.pack(waveform.samplings, [model]).block(waveform))
-    peaks.centre += times[0]
-    if not 0 < len(peaks) <= 4:
-        return None
-    left = values - sum(
-        p.amplitude * exact.widened(p.sigma, p.form, times - p.centre) for p in peaks
-    )
-    main = peaks[peaks.amplitude.argmax()]
-    # A skewed pulse is also a sum of peaks, but of unlike ones; a tail is one of very wide ones.
-    widths = peaks.sigma / main.sigma
-    alike = np.where(
-        np.abs(peaks.centre - main.centre) < 4 * main.sigma, np.abs(widths - 1) < 0.2, widths < 2.5
-    )
-    narrower = main.sigma < 0.98 * exact.sigma
-    return peaks if np.abs(left).max() < tolerance and alike.all() and not narrower else None
-
-
-def _rings(examples: Examples, delay: float) -> bool:
-    """Whether the bump at this delay grows in proportion to the peak before it."""
-    share = examples.residuals[:, np.abs(examples.times - delay) <= 1].mean(axis=1)
-    height = examples.peaks.amplitude[np.isfinite(share)]
-    share = share[np.isfinite(share)]
-    if len(share) < 10:
-        return False
-    bump = share * height
-    as_ringing = np.median(np.abs(bump - np.median(share) * height))
-    as_surface = np.median(np.abs(bump - np.median(bump)))
-    return bool(as_ringing < (0.9 - 1 / len(share) ** 0.5) * as_surface)
 
 
 def _from_curve(given: Curve, sampling: Sampling, shape: int) -> Response:

@@ -71,8 +71,8 @@ def _map_axes(figure: "Figure", sheet: Sheet, shape: tuple[int, ...]) -> "Axes":
     axes = figure.add_subplot(facecolor=NO_DATA, aspect="equal")
     # A flight line may be a hundred times as long as wide, which leaves no room for labels.
     spans = np.maximum([np.ptp(x), np.ptp(y)], max(np.ptp(x), np.ptp(y)) / 4)
-    for set_limits, edges, span in zip((axes.set_xlim, axes.set_ylim), (x, y), spans, strict=True):
-        set_limits(edges.mean() - span / 2, edges.mean() + span / 2)
+    axes.set_xlim(x.mean() - spans[0] / 2, x.mean() + spans[0] / 2)
+    axes.set_ylim(y.mean() - spans[1] / 2, y.mean() + spans[1] / 2)
     axes.set(xlabel=sheet.axis_labels[0], ylabel=sheet.axis_labels[1])
     averaged = f"\neach dot is the mean of {sheet.step} by {sheet.step} pixels"
     title = "\n".join(map(printable, sheet.title.split("\n")))

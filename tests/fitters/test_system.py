@@ -13,7 +13,7 @@ from lidartools.batch.extract import Extractor
 from lidartools.fitters.noise import estimate_noise
 from lidartools.settings import Settings
 from lidartools.simulation.receiver import Receiver
-from tests.fitters.waves import counts, gaussian, reshaped
+from tests.fitters.waves import counts, cut_outgoing, gaussian, reshaped
 from tests.flights import make_block
 
 STRENGTHS = np.random.default_rng(2).uniform(80, 220, 400)
@@ -25,6 +25,10 @@ def ringing(t):
 
 def tailed(t):
     return ringing(t) + 0.03 * np.exp(-np.abs(t) / 25) / (1 + np.exp(-2 * (t - 3)))
+
+
+def oscillating(t):
+    return ringing(t) - 0.02 * gaussian(t - 16.5) + 0.025 * gaussian(t - 22)
 
 
 def skewed(t):
@@ -106,10 +110,12 @@ def test_skewed_echo_is_placed_at_its_top(fitter, reference):
     assert np.median(table["z"]) == pytest.approx(100, abs=0.01)
 
 
-@pytest.mark.parametrize("shape", [ringing, tailed])
-@pytest.mark.parametrize("every", [1, 2, 5])
-def test_echo_on_the_ringing_of_some_pulses_is_found_in_those(shape, every):
+@pytest.mark.parametrize("shape", [ringing, tailed, oscillating])
+@pytest.mark.parametrize("every", [1, 2, 5, 1000])
+@pytest.mark.parametrize("outgoing_ns", [15.5, 40])
+def test_echo_on_the_ringing_of_some_pulses_is_found_in_those(shape, every, outgoing_ns):
     block = reshaped(lambda t, p: 200 * shape(t) + (p % every == 0) * 18 * shape(t - 11), shape)
+    block = cut_outgoing(block, outgoing_ns)
     assert np.mean(counts(echoes_of(block)) == 1 + (np.arange(400) % every == 0)) >= 0.98
 
 

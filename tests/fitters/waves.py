@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lidartools.simulation.receiver import Receiver
+from lidartools.waveforms import offsets_of
 from tests.flights import make_block
 
 
@@ -32,3 +33,11 @@ def reshaped(returning, outgoing=None, *, pulses=400, noise=1.0, baseline=10.0, 
 def counts(table, pulses=400):
     """How many echoes each pulse has."""
     return np.bincount(table["pulse"], minlength=pulses)
+
+
+def cut_outgoing(block, last_ns):
+    """The block with its outgoing segments ending this long after firing."""
+    segments = [block.segment(s) for s in range(len(block.sampling))]
+    kept = [s.samples[s.times_ns < last_ns] if s.sampling.outgoing else s.samples for s in segments]
+    offsets = offsets_of(np.array([len(samples) for samples in kept]))
+    return replace(block, samples=np.concatenate(kept), sample_offsets=offsets)
