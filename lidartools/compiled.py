@@ -24,6 +24,7 @@ from typing import Any, TypeVar, cast, overload
 
 import numba
 import numpy as np
+from llvmlite import binding as llvm
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
 from numba.core.runtime import rtsys
@@ -147,6 +148,19 @@ def _announce() -> None:
     log.info("compiling kernels for this machine, which takes under a minute; %s", later)
 
 
+def _stored_form(cres: Any) -> tuple[tuple[Any, ...], bytes]:
+    """A compiled kernel for the cache, made quick to load, and the LLVM code that was left out.
+
+    That code is needed only to compile a caller, so a stub that names the entry point stands in
+    for it. Environments without constants are left out too: each would import a part of numba.
+    """
+    (name, kind, (machine_code, bitcode)), *description, environments = cres._reduce()
+    entry_point = cres.fndesc.llvm_cpython_wrapper_name
+    stub = llvm.parse_assembly(f'define void @"{entry_point}"() {{ ret void }}').as_bitcode()
+    needed = tuple(environment for environment in environments if environment.consts)
+    return ((name, kind, (machine_code, stub)), *description, needed), bitcode
+
+
 class _Cache(NullCache):
     """What a numba dispatcher asks before it compiles, and tells afterwards."""
 
@@ -169,10 +183,12 @@ class _Cache(NullCache):
         entry = self._entry(sig, target_context.codegen())
         if entry is not None:
             with contextlib.suppress(Exception):
-                payload = pickle.loads(zlib.decompress(entry.read_bytes()))
+                payload, bitcode = pickle.loads(zlib.decompress(entry.read_bytes()))
                 # Machine code needs only the runtime; loading numba's compiler costs 0.3 s.
                 rtsys.initialize(target_context)
-                return compiler.CompileResult._rebuild(target_context, *payload)
+                cres = compiler.CompileResult._rebuild(target_context, *payload)
+                cres.library._get_module_for_linking = lambda: llvm.parse_bitcode(bitcode)
+                return cres
         _announce()
         return None
 
@@ -184,7 +200,7 @@ class _Cache(NullCache):
         with contextlib.suppress(OSError):
             try:
                 # zlib is for its checksum: damaged machine code must not run.
-                partial.write_bytes(zlib.compress(serialize.dumps(cres._reduce()), 0))
+                partial.write_bytes(zlib.compress(serialize.dumps(_stored_form(cres)), 0))
                 partial.replace(entry)
             finally:
                 partial.unlink(missing_ok=True)

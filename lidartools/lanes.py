@@ -140,9 +140,23 @@ def total(values: Lanes) -> float:
 
 @_compiles(total, types.float64, LanesType)
 def _total(builder: Any, values: Any) -> Any:
+    return _fold(builder, values, builder.fadd)
+
+
+def greatest(values: Lanes) -> float:
+    """The greatest of the lanes."""
+    return float(values.max())
+
+
+@_compiles(greatest, types.float64, LanesType)
+def _greatest(builder: Any, values: Any) -> Any:
+    return _fold(builder, values, lambda a, b: _at_least(builder, a, b))
+
+
+def _fold(builder: Any, values: Any, combine: Callable[..., Any]) -> Any:
     for width in (4, 2, 1):
         partners = _INTS([i ^ width for i in range(LANES)])
-        values = builder.fadd(values, builder.shuffle_vector(values, values, partners))
+        values = combine(values, builder.shuffle_vector(values, values, partners))
     return builder.fpext(builder.extract_element(values, ir.IntType(32)(0)), ir.DoubleType())
 
 
@@ -157,11 +171,12 @@ def _below(builder: Any, values: Any, limit: Any) -> Any:
     return builder.select(less, _FLOATS([1.0] * LANES), _FLOATS([0.0] * LANES))
 
 
-def at_least(values: Lanes, least: float) -> Lanes:
+def at_least(values: Lanes, least: Lanes | float) -> Lanes:
     """Each value, or `least` if that is more or the value is NaN."""
-    return np.fmax(values, np.float32(least))
+    return np.fmax(values, least, dtype=np.float32)
 
 
+@_compiles(at_least, _LANES, LanesType, LanesType)
 @_compiles(at_least, _LANES, LanesType, types.Number)
 def _at_least(builder: Any, values: Any, least: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", values, least), values, least)

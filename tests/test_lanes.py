@@ -10,7 +10,9 @@ def use_everything(values, out):
         x = lanes.load(values, i)
         lanes.store(out[0], i, lanes.exp(0 - x))
         lanes.store(out[1], i, lanes.log(x))
-        lanes.store(out[2], i, lanes.spread(lanes.total(x)) / (lanes.ramp(i) + 1))
+        lanes.store(
+            out[2], i, lanes.spread(lanes.total(x) + lanes.greatest(x)) / (lanes.ramp(i) + 1)
+        )
         lanes.store(out[3], i, lanes.below(x, 3.0) + 2 * lanes.first_above(x, 12.0))
 
 
@@ -22,5 +24,7 @@ def test_lanes_match_numpy(function):
     first = np.where((rows > 12).any(axis=1), (rows > 12).argmax(axis=1), 8)
     assert out[0] == pytest.approx(np.exp(-values), rel=5e-6)
     assert out[1] == pytest.approx(np.log(values), abs=2e-6)
-    assert out[2] == pytest.approx(rows.sum(axis=1).repeat(8) / np.arange(1, 801), rel=1e-6)
+    assert out[2] == pytest.approx(
+        (rows.sum(axis=1) + rows.max(axis=1)).repeat(8) / np.arange(1, 801), rel=1e-6
+    )
     assert out[3].tolist() == ((values < 3) + 2 * first.repeat(8)).tolist()

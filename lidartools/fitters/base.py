@@ -1,5 +1,6 @@
 """What a compiled fitter is."""
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,6 +15,10 @@ from lidartools.settings import Settings
 
 if TYPE_CHECKING:
     from lidartools.fitters.detectors import Model
+
+
+# Each thread keeps its room for peaks. Only the rows that get filled ever take memory.
+_room = threading.local()
 
 
 class Fitter(ABC):
@@ -34,9 +39,11 @@ class Fitter(ABC):
 
     def peaks_of(self, block: Block) -> Peaks:
         """The peaks of every segment whose detector is `fitted`."""
-        # Only the rows that get filled take memory.
-        peaks = np.recarray(len(block.samples) // 2 + len(block.sampling) + len(block.work), PEAK)
-        return peaks[: self.fit(block, peaks)]
+        room = len(block.samples) // 2 + len(block.sampling) + len(block.work)
+        if len(getattr(_room, "peaks", ())) < room:
+            _room.peaks = np.recarray(room + room // 4, PEAK)
+        found = _room.peaks[: self.fit(block, _room.peaks)]
+        return found.view(np.uint8).copy().view(PEAK).view(np.recarray)  # faster than by fields
 
     def curve(self, peak: Peak, sampling: int, times: NDArray[np.float64]) -> NDArray[np.float64]:
         """One peak's own curve, for plots. Times are in samples."""

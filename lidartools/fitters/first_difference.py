@@ -56,8 +56,8 @@ def describe_by_summit(trace: Trace, peak: Peak) -> None:
     peak.centre = peak.summit
     peak.amplitude = min(peak.amplitude, peak.ceiling - trace.baseline)
     # The vertex moves by the noise in the slope across it, over the top's curvature.
-    bend = 2 * peak.amplitude / (1 + 2 * peak.sigma**2)
-    peak.error = min(trace.noise / bend, 0.5 * peak.sigma)
+    sigma = trace.detector.sigma if trace.detector.outgoing else peak.sigma
+    peak.error = min(trace.noise * (0.5 + sigma * sigma) / peak.amplitude, 0.5 * sigma)
     peak.area = peak.amplitude * peak.fwhm * (math.sqrt(2 * math.pi) / FWHM_PER_SIGMA)
 
 
@@ -127,38 +127,45 @@ def _climb(signal: np.ndarray, n: int, i: int, prominence: float, ground: float)
 
 
 @inline
-def measure(trace: Trace, peak: Peak, top: int, valley: int, prominence: float) -> None:
-    """Describe the peak whose highest sample is `top`, looking back as far as `valley`."""
+def locate(trace: Trace, peak: Peak, top: int) -> None:
+    """Place the peak whose highest sample is `top`, and take it to be as wide as the pulse."""
     signal, n = trace.signal, len(trace.raw)
-    height, summit = np.float64(signal[top]), np.float64(top)
+    peak.amplitude, peak.centre = signal[top], top
     if 0 < top < n - 1:
         slope = 0.5 * (signal[top + 1] - signal[top - 1])
-        bend = 2 * height - signal[top - 1] - signal[top + 1]
+        bend = 2 * peak.amplitude - signal[top - 1] - signal[top + 1]
         if bend >= 2 * abs(slope) and bend > 0:  # the vertex of the parabola through the three
             shift = slope / bend
-            summit += shift
-            height += 0.5 * slope * shift
-    before = summit - _half_way(signal, top, valley, -1, height / 2, prominence)
-    after = _half_way(signal, top, n - 1, 1, height / 2, prominence) - summit
-    # A side that runs into a neighbour, or off the segment, is taken to mirror the other.
-    if math.isnan(before) and math.isnan(after):
-        before = after = trace.detector.sigma * FWHM_PER_SIGMA / 2
-    elif math.isnan(before):
-        before = after
-    elif math.isnan(after):
-        after = before
-    peak.amplitude, peak.centre = height, summit + 0.5 * (after - before)
-    peak.fwhm = max(before + after, 1.0)
-    peak.sigma, peak.form = peak.fwhm * (1 / FWHM_PER_SIGMA), trace.detector.form
-    peak.summit = -1 if top == 0 else n if top == n - 1 else summit
+            peak.amplitude, peak.centre = peak.amplitude + 0.5 * slope * shift, top + shift
+    peak.summit = -1 if top == 0 else n if top == n - 1 else peak.centre
+    peak.sigma, peak.form = trace.detector.sigma, trace.detector.form
+    peak.fwhm = peak.sigma * FWHM_PER_SIGMA
     peak.error, peak.ceiling, peak.rung_amplitude, peak.fallback = np.nan, np.inf, 0, False
-    raw = trace.raw
-    if (
-        raw[top] >= trace.detector.full_scale
-        or raw[top] == raw[min(top + 1, n - 1)]
-        or raw[top] == raw[max(top - 1, 0)]
-    ):
+
+
+@inline
+def measure(trace: Trace, peak: Peak, top: int, valley: int, prominence: float) -> None:
+    """Place a peak and find its width, looking back as far as `valley`."""
+    locate(trace, peak, top)
+    half, last = peak.amplitude / 2, len(trace.raw) - 1
+    before = peak.centre - _half_way(trace.signal, top, valley, -1, half, prominence)
+    after = _half_way(trace.signal, top, last, 1, half, prominence) - peak.centre
+    # A side that runs into a neighbour, or off the segment, is taken to mirror the other.
+    before, after = after if math.isnan(before) else before, before if math.isnan(after) else after
+    if not math.isnan(before):
+        peak.centre += 0.5 * (after - before)
+        peak.fwhm = max(before + after, 1.0)
+        peak.sigma = peak.fwhm * (1 / FWHM_PER_SIGMA)
+    if may_be_clipped(trace, top):
         _mind_clipping(trace, peak, top)
+
+
+@inline
+def may_be_clipped(trace: Trace, top: int) -> bool:
+    """Whether a peak's highest sample is at full scale or on a plateau."""
+    raw = trace.raw
+    level = raw[top] == raw[max(top - 1, 0)] or raw[top] == raw[min(top + 1, len(raw) - 1)]
+    return level or raw[top] >= trace.detector.full_scale
 
 
 @inline

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from lidartools.compiled import kernel
 from lidartools.echoes import OUTGOING
 from lidartools.fitters.detectors import Detectors
-from lidartools.fitters.strongest import fit_strongest
+from lidartools.fitters.strongest import UNFITTED, fit_strongest
 from lidartools.fitters.trace import Block, Peaks
 from lidartools.waveforms import Waveforms
 
@@ -43,7 +43,8 @@ class OutgoingPulses:
         """A row of `OUTGOING` for each pulse. Without `sizes`, only what range needs is done."""
         wanted = block.detectors["outgoing"] & (self.references | sizes)
         segments = first_segments(block, waveforms.segment_offsets, wanted)
-        peaks, _ = fit_strongest(block, segments[segments >= 0], self.shape)
+        widths = sizes and self.shape == UNFITTED  # a fit finds its own
+        peaks, _ = fit_strongest(block, segments[segments >= 0], self.shape, widths)
         rows = np.recarray(len(waveforms), OUTGOING)
         _fill(
             block, waveforms.start_ns, self.references, self.usual_shift_ns, segments, peaks, rows

@@ -7,21 +7,31 @@ from numpy.typing import NDArray
 
 from lidartools.compiled import kernel
 from lidartools.fitters import shapes
-from lidartools.fitters.first_difference import describe_by_summit, measure
+from lidartools.fitters.first_difference import (
+    describe_by_summit,
+    locate,
+    may_be_clipped,
+    measure,
+    next_above,
+)
 from lidartools.fitters.levenberg import Problem, Solver, make_solver
 from lidartools.fitters.trace import PEAK, PROMINENCE_SDS, Block, Peaks, open_trace
 from lidartools.fitters.window import WINDOW_SIGMAS, fit_window
+from lidartools.lanes import LANES, at_least, greatest, load, spread
 
 UNFITTED = -1  # in place of a shape: first differencing's estimate
 
 
 def fit_strongest(
-    block: Block, segments: NDArray[np.int64], shape: int
+    block: Block, segments: NDArray[np.int64], shape: int, widths: bool
 ) -> tuple[Peaks, NDArray[np.float64]]:
-    """Each segment's strongest peak, with an amplitude of NaN if it has none, and its baseline."""
+    """Each segment's strongest peak, with an amplitude of NaN if it has none, and its baseline.
+
+    Without `widths`, first differencing takes peaks to be as wide as the detector's pulse.
+    """
     peaks, baselines = np.recarray(len(segments), PEAK), np.empty(len(segments))
     segments = np.ascontiguousarray(segments)
-    _fit(block, segments, shape, make_solver(len(block.work)), peaks, baselines)
+    _fit(block, segments, shape, widths, make_solver(len(block.work)), peaks, baselines)
     return peaks, baselines
 
 
@@ -30,6 +40,7 @@ def _fit(
     block: Block,
     segments: NDArray[np.int64],
     shape: int,
+    widths: bool,
     solver: Solver,
     peaks: Peaks,
     baselines: NDArray[np.float64],
@@ -39,13 +50,17 @@ def _fit(
         peak.amplitude, peak.segment = np.nan, segments[k]
         trace = open_trace(block, segments[k])
         baselines[k] = trace.baseline
-        n, top, height = len(trace.raw), 0, np.float32(0)
-        for i in range(n):
-            if trace.signal[i] > height:
-                top, height = i, trace.signal[i]
+        n, highest = len(trace.raw), spread(0.0)
+        for i in range(0, n, LANES):
+            highest = at_least(load(trace.signal, i), highest)
+        height = greatest(highest)
+        top = next_above(trace, 0, height * (1 - 1e-6))
         if not (0 < top < n - 1 and height > 8 * trace.noise):
             continue
-        measure(trace, peak, top, 0, PROMINENCE_SDS * trace.noise)
+        if widths or may_be_clipped(trace, top):
+            measure(trace, peak, top, 0, PROMINENCE_SDS * trace.noise)
+        else:
+            locate(trace, peak, top)
         if shape != UNFITTED:
             before, after = shapes.extent(shape, peak.form, WINDOW_SIGMAS)
             start = int(min(max(peak.centre - before * peak.sigma + 1, 0), top))
