@@ -16,7 +16,7 @@ from lidartools.flight import Flight
 from lidartools.formats.crs import Frame, find_frame
 from lidartools.formats.response import read_response
 from lidartools.properties.catalogue import energy_metric, is_height
-from lidartools.properties.columns import NEED_OUTGOING, Columns
+from lidartools.properties.columns import NEED_NO_EDGES, NEED_OUTGOING, Columns
 from lidartools.settings import Settings
 from lidartools.waveforms import Waveforms
 
@@ -91,6 +91,7 @@ class Extractor:
             waveforms,
             outgoing=any(name in NEED_OUTGOING for name in columns),
             signal=any(map(energy_metric, columns)),
+            edges=self.settings.position == "trigger" or not NEED_NO_EDGES.issuperset(columns),
         )
         rows = self.finder.detectors.rows
         derived = Columns(

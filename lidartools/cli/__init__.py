@@ -1,10 +1,12 @@
 """The `lidartools` command. Each subcommand is a module here, imported only when it runs."""
 
+import atexit
 import contextlib
 import ctypes
 import gc
 import importlib
 import os
+import sys
 
 import click
 
@@ -64,7 +66,7 @@ def _keep_freed_memory() -> None:
 
 
 def main() -> None:
-    """Run the command line."""
+    """Run the command line, and end the process."""
     # We run our own threads. OpenBLAS's would only spin, and slow the start on a large node.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing numba makes 100,000 objects that live to the end; collecting them is time lost.
@@ -72,5 +74,11 @@ def main() -> None:
     _keep_freed_memory()
     try:
         group(prog_name="lidartools")
-    finally:
-        gc.freeze()
+    except SystemExit as done:
+        if done.code:
+            raise
+    # Every output is closed by now, and taking the interpreter apart would add 0.1 s.
+    atexit._run_exitfuncs()
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        stream.flush()
+    os._exit(0)

@@ -66,7 +66,7 @@ class Detectors:
             row.full_scale = 2**sampling.bits - 1 if sampling.bits else math.inf
         return cls(rows, np.concatenate(tables).astype(np.float32))
 
-    def block(self, waveforms: Waveforms, keep_signal: bool = False) -> Block:
+    def block(self, waveforms: Waveforms, keep_signal: bool = False, edges: bool = True) -> Block:
         """These waveforms, ready for a kernel."""
         longest = int(np.diff(waveforms.sample_offsets).max(initial=0))
         return Block(
@@ -77,6 +77,7 @@ class Detectors:
             self.tables,
             np.zeros(longest + 2 * LANES, np.float32),
             np.zeros(len(waveforms.samples) if keep_signal else 0, np.float32),
+            edges,
         )
 
 

@@ -49,9 +49,11 @@ class EchoFinder:
         outgoing = OutgoingPulses.learn(sample, detectors, shape, settings.range_reference)
         return cls(fitter, detectors, channels, outgoing)
 
-    def find(self, waveforms: Waveforms, outgoing: bool = True, signal: bool = False) -> Echoes:
-        """A block's echoes. The outgoing pulses' sizes and the cleaned signal are optional."""
-        block = self.detectors.block(waveforms, signal)
+    def find(
+        self, waveforms: Waveforms, outgoing: bool = True, signal: bool = False, edges: bool = True
+    ) -> Echoes:
+        """A block's echoes. Outgoing sizes, the cleaned signal and triggers are optional."""
+        block = self.detectors.block(waveforms, signal, edges)
         peaks = self.fitter.peaks_of(block)
         emitted = self.outgoing.measure(waveforms, block, outgoing)
         segments = Segments(

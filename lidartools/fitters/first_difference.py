@@ -24,7 +24,7 @@ from lidartools.fitters.trace import (
     remove_ringing,
     slack,
 )
-from lidartools.lanes import LANES, first_above, load
+from lidartools.lanes import LANES, at_least, first_above, greatest, load, spread
 
 
 class FirstDifference(Fitter):
@@ -113,6 +113,15 @@ def next_above(trace: Trace, start: int, level: float) -> int:
 
 
 @inline
+def highest_sample(trace: Trace) -> int:
+    """The first of the highest samples; past the end if none is above the baseline."""
+    highest = spread(0.0)
+    for i in range(0, len(trace.raw), LANES):
+        highest = at_least(load(trace.signal, i), highest)
+    return next_above(trace, 0, greatest(highest) * (1 - 1e-6))
+
+
+@inline
 def _climb(signal: np.ndarray, n: int, i: int, prominence: float, ground: float) -> tuple[int, int]:
     """The top of the peak that sample i is on, and the sample at which it is clearly past."""
     top = i
@@ -157,7 +166,7 @@ def measure(trace: Trace, peak: Peak, top: int, valley: int, prominence: float) 
         peak.fwhm = max(before + after, 1.0)
         peak.sigma = peak.fwhm * (1 / FWHM_PER_SIGMA)
     if may_be_clipped(trace, top):
-        _mind_clipping(trace, peak, top)
+        mind_clipping(trace, peak, top)
 
 
 @inline
@@ -184,7 +193,7 @@ def _half_way(signal: np.ndarray, i: int, limit: int, step: int, half: float, di
 
 
 @inner
-def _mind_clipping(trace: Trace, peak: Peak, top: int) -> None:
+def mind_clipping(trace: Trace, peak: Peak, top: int) -> None:
     """Flag a clipped peak, and guess what was cut from it.
 
     Digitisers with fewer bits than their samples clip below full scale, so a plateau counts too:

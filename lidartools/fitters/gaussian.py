@@ -13,7 +13,14 @@ import numpy as np
 from lidartools.compiled import inline, inner, kernel
 from lidartools.fitters import shapes
 from lidartools.fitters.base import Fitter
-from lidartools.fitters.first_difference import find_peaks
+from lidartools.fitters.first_difference import (
+    find_peaks,
+    highest_sample,
+    locate,
+    may_be_clipped,
+    mind_clipping,
+    next_above,
+)
 from lidartools.fitters.groups import (
     Group,
     copy_peaks,
@@ -30,6 +37,7 @@ from lidartools.fitters.levenberg import (
     Solver,
     find_residual,
     make_solver,
+    solve_lone_gaussian,
 )
 from lidartools.fitters.trace import (
     PEAK,
@@ -43,7 +51,7 @@ from lidartools.fitters.trace import (
     restore_ringing,
     sort_peaks,
 )
-from lidartools.fitters.window import fit_window, set_target
+from lidartools.fitters.window import WINDOW_SIGMAS, fit_window, set_target
 
 SPLIT_GAIN = 25.0  # the fall in chi-squared that one more peak must bring
 
@@ -78,8 +86,9 @@ def _fit_block(
         if not block.detectors[block.sampling[segment]].fitted:
             continue
         trace = open_trace(block, segment)
-        seed_count = find_peaks(trace, seeds)
-        own, count, first, left = peaks[found:], 0, 0, 0
+        own, count, first, left, seed_count = peaks[found:], 1, 0, 0, 0
+        if not (shape == shapes.GAUSSIAN and _fit_hard_target(trace, solver, own)):
+            count, seed_count = 0, find_peaks(trace, seeds)
         while first < seed_count:
             group, stop = next_group(
                 trace, shape, own, count, seeds[:seed_count], first, left, MOST_PEAKS
@@ -90,6 +99,35 @@ def _fit_block(
             first, left = stop, group.right
         found += close_trace(block, segment, trace, own, count)
     return found
+
+
+@inline
+def _fit_hard_target(trace: Trace, solver: Solver, peaks: Peaks) -> bool:
+    """Fit a segment that holds one strong echo as wide as the pulse, as most on open ground do.
+
+    That needs no search. For any other segment, leave the signal as it was and return False.
+    """
+    n, peak, sigma = len(trace.raw), peaks[0], trace.detector.sigma
+    top = highest_sample(trace)
+    start, stop = int(top + 1 - WINDOW_SIGMAS * sigma), int(top + 1.5 + WINDOW_SIGMAS * sigma)
+    if start < 0 or stop > n or next_above(trace, 0, trace.level) < start:
+        return False
+    if trace.signal[top] < 10 * trace.level or trace.raw[top] >= trace.detector.full_scale:
+        return False
+    locate(trace, peak, top)
+    if may_be_clipped(trace, top):
+        mind_clipping(trace, peak, top)
+    remove_ringing(trace, peak)
+    if peak.ceiling == np.inf and next_above(trace, stop, trace.level) >= n:
+        problem = _problem(trace, shapes.GAUSSIAN, start, stop, 1)
+        set_target(trace, solver, problem, peaks, 1)
+        cost = solve_lone_gaussian(solver, problem, peak)
+        plain = peak.sigma < 1.1 * sigma and not _has_moved(trace, peak)
+        if plain and cost >= 0 and _goal(trace, peaks, 1, cost, stop - start) < 0:
+            _finish(trace, shapes.GAUSSIAN, peaks, 1, cost, stop - start)
+            return True
+    restore_ringing(trace, peak)
+    return False
 
 
 @inline
@@ -111,22 +149,34 @@ def _fit_group(trace: Trace, solver: Solver, group: Group, seeds: Peaks, spare: 
         return fall_back(trace, peaks, count, seeds)
 
     while 0 < count < min(group.most, (stop - start) // 3):
-        # Even a perfect fit leaves noise, so a smaller cost has no room for the gain.
-        needed = SPLIT_GAIN * misfit_variance(trace, peaks, count)
-        if cost < needed + 0.5 * (stop - start - 3 * count) * trace.noise**2:
+        goal = _goal(trace, peaks, count, cost, stop - start)
+        if goal < 0:
             break
-        better_cost = _try_one_more(trace, solver, group, start, stop, count, cost - needed, spare)
+        better_cost = _try_one_more(trace, solver, group, start, stop, count, goal, spare)
         if math.isnan(better_cost):
             break
         cost, count = better_cost, count + 1
 
+    _finish(trace, group.shape, peaks, count, cost, stop - start)
+    return count
+
+
+@inline
+def _goal(trace: Trace, peaks: Peaks, count: int, cost: float, length: int) -> float:
+    """The cost that one more peak must get below, or -1 if even a perfect fit's noise is more."""
+    goal = cost - SPLIT_GAIN * misfit_variance(trace, peaks, count)
+    return goal if goal > 0.5 * (length - 3 * count) * trace.noise**2 else -1.0
+
+
+@inline
+def _finish(trace: Trace, shape: int, peaks: Peaks, count: int, cost: float, length: int) -> None:
+    """Give fitted peaks their errors, widths and areas."""
     # Noise grows with the signal in real receivers, and shows as a residual beyond chance.
-    freedom = max(stop - start - 3 * count, 1)
+    freedom = max(length - 3 * count, 1)
     variance = max(trace.noise**2, cost / (freedom + 3 * math.sqrt(2 * freedom)))
     for k in range(count):
         peaks[k].error *= math.sqrt(variance) * trace.detector.timing_noise
-        shapes.describe(group.shape, peaks[k])
-    return count
+        shapes.describe(shape, peaks[k])
 
 
 @inline

@@ -105,7 +105,7 @@ def _is_last(size: float, gain: float, noise: float) -> bool:
 
     It moves the model by sqrt(gain), and misses by about `size` times that, being linear.
     """
-    return size < 0.1 and size * size * gain < (0.2 * noise) ** 2
+    return size < 0.1 and size * size * gain < (0.35 * noise) ** 2
 
 
 @inline

@@ -9,15 +9,14 @@ from lidartools.compiled import kernel
 from lidartools.fitters import shapes
 from lidartools.fitters.first_difference import (
     describe_by_summit,
+    highest_sample,
     locate,
     may_be_clipped,
     measure,
-    next_above,
 )
 from lidartools.fitters.levenberg import Problem, Solver, make_solver
 from lidartools.fitters.trace import PEAK, PROMINENCE_SDS, Block, Peaks, open_trace
 from lidartools.fitters.window import WINDOW_SIGMAS, fit_window
-from lidartools.lanes import LANES, at_least, greatest, load, spread
 
 UNFITTED = -1  # in place of a shape: first differencing's estimate
 
@@ -50,12 +49,8 @@ def _fit(
         peak.amplitude, peak.segment = np.nan, segments[k]
         trace = open_trace(block, segments[k])
         baselines[k] = trace.baseline
-        n, highest = len(trace.raw), spread(0.0)
-        for i in range(0, n, LANES):
-            highest = at_least(load(trace.signal, i), highest)
-        height = greatest(highest)
-        top = next_above(trace, 0, height * (1 - 1e-6))
-        if not (0 < top < n - 1 and height > 8 * trace.noise):
+        n, top = len(trace.raw), highest_sample(trace)
+        if not (0 < top < n - 1 and trace.signal[top] > 8 * trace.noise):
             continue
         if widths or may_be_clipped(trace, top):
             measure(trace, peak, top, 0, PROMINENCE_SDS * trace.noise)

@@ -93,6 +93,7 @@ class Block(NamedTuple):
     tables: NDArray[np.float32]
     work: NDArray[np.float32]  # as long as the longest segment and 2 * LANES more
     signal: NDArray[np.float32]  # where to keep each trace's signal; empty if it is not wanted
+    edges: bool  # whether triggers and ends are wanted
 
 
 class Trace(NamedTuple):
@@ -278,13 +279,13 @@ def close_trace(block: Block, segment: int, trace: Trace, peaks: Peaks, count: i
     sort_peaks(peaks, count)
     for k in range(count):
         peak = peaks[k]
-        right = _valley(trace, peak, peaks[k + 1]) if k + 1 < count else n - 1
+        right = _valley(trace, peak, peaks[k + 1]) if block.edges and k + 1 < count else n - 1
         if -0.5 <= peak.centre <= n - 0.5:
             trigger = min(max(int(peak.centre), left), n - 1)
-            while trigger > left and signal[trigger - 1] > trace.level:
+            while block.edges and trigger > left and signal[trigger - 1] > trace.level:
                 trigger -= 1
             end = max(min(int(peak.centre) + 1, right), trigger)
-            while end < right and signal[end + 1] > trace.level:
+            while block.edges and end < right and signal[end + 1] > trace.level:
                 end += 1
             peak.trigger, peak.end, peak.segment = trigger, end, segment
             peak.summit = peak.centre + (0.0 if peak.fallback else trace.detector.top)

@@ -18,6 +18,8 @@ Floats = NDArray[np.float64]
 Places = tuple[Floats, Floats, Floats]
 
 NEED_OUTGOING = ("backscatter", "cross_section")
+# What is known without an echo's trigger and end, if it is placed at its peak.
+NEED_NO_EDGES = frozenset({"x", "y", "z", "elevation", "amplitude", "width", "echo", "echoes"})
 
 _FIELDS = {
     "width": "fwhm_ns",

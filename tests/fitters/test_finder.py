@@ -90,6 +90,15 @@ def test_range_runs_from_the_outgoing_peak_where_it_is_timed(timed, reference, c
     assert echoes_of(block, range_reference=reference)["z"] == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.parametrize("fitter", ["gaussian", "first-difference", "spline"])
+def test_column_is_the_same_whatever_else_is_asked_for(fitter):
+    block = make_block([[100, np.nan], [101, 100]] * 20, receiver=Receiver(ringing=0.05))
+    extractor = Extractor.prepare(MemoryFlight(block), Settings(fitter=fitter))
+    whole, _ = extractor.table(block, TABLE_COLUMNS)
+    for name in TABLE_COLUMNS:
+        np.testing.assert_array_equal(extractor.table(block, [name])[0][name], whole[name])
+
+
 def hostile_block(seed):
     """Segments of any length, of spikes, steps, combs, plateaus and noise."""
     random = np.random.default_rng(seed)
