@@ -17,16 +17,20 @@ from lidartools.raster.compare import PERCENTS, Comparison
 from lidartools.settings import Settings
 
 FOREST = SHARED / "flights" / "riegl_forest.pls"
+SAMPLE = Path(__file__).parents[2] / "sample_data" / "woodland.pls"
+CRS = {FOREST: "EPSG:32633", SAMPLE: None}  # the forest does not state its own
 PRODUCTS = ("elevation:all:mean", "elevation:first:max", "elevation:last:min", "amplitude:all:mean")
 
 
-def fitters_compared(settings: Settings, product: str, plot: str | None = None) -> Comparison:
+def fitters_compared(
+    settings: Settings, product: str, flight: Path = FOREST, plot: str | None = None
+) -> Comparison:
     """A is Gaussian fitting, and B is first differencing."""
     with tempfile.TemporaryDirectory() as folder:
         rasters = []
         for fitter in ("gaussian", "first-difference"):
-            chosen = replace(settings, fitter=fitter, products=(product,), crs="EPSG:32633")
-            (made,) = lidartools.rasterize(FOREST, Path(folder, fitter), chosen).outputs
+            chosen = replace(settings, fitter=fitter, products=(product,), crs=CRS[flight])
+            (made,) = lidartools.rasterize(flight, Path(folder, fitter), chosen).outputs
             rasters.append(Path(made).rename(Path(folder, f"{fitter}.tif")))
         return compare(*rasters, plot=plot)
 
@@ -63,4 +67,4 @@ def _figures(c: Comparison) -> list[str]:
 
 
 if __name__ == "__main__":
-    fitters_compared(PAPER_SETTINGS, PRODUCTS[0], plot=sys.argv[1])
+    fitters_compared(PAPER_SETTINGS, PRODUCTS[0], SAMPLE, plot=sys.argv[1])

@@ -104,10 +104,14 @@ def report() -> None:
 
 
 def draw(path: str) -> None:
-    """Of the waveforms with much structure, draw the one whose error is the median."""
-    truth, two = forest_waveforms(SHARED, 20), EXPERIMENTS[0]
-    rich = np.flatnonzero((truth > 10).sum(axis=1) > 20)
-    row = rich[np.argsort(two.errors(truth, "adaptive")[rich])[len(rich) // 2]]
+    """Of some simulated returns of four echoes each, draw the one whose error is the median."""
+    random, two = np.random.default_rng(0), EXPERIMENTS[0]
+    height, centre, sigma = random.uniform([10, 12, 1.7], [70, 68, 2.6], (200, 4, 1, 3)).transpose(
+        3, 0, 1, 2
+    )
+    truth = (height * np.exp(-0.5 * ((np.arange(80) - centre) / sigma) ** 2)).sum(axis=1)
+    truth += random.normal(0, 0.5, truth.shape)
+    row = np.argsort(two.errors(truth, "adaptive"))[len(truth) // 2]
     with canvas(path, 7.5, 3.2) as figure:
         axes = figure.add_subplot(xlabel="time (ns)", ylabel="counts")
         axes.plot(truth[row], color="0.75", linewidth=4, label="truth")

@@ -1,4 +1,4 @@
-"""First differencing (Shankar et al. 2019, section IV.C.2): peaks by the sign of the slope.
+"""First differencing (Shankar et al., section IV.C.2): peaks by the sign of the slope.
 
 A peak is where the signal stops rising and falls by more than noise could, and its width is
 where it crosses half its height. Peaks are taken in order of time, and each one's ringing is

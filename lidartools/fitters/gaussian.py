@@ -1,4 +1,4 @@
-"""Gaussian decomposition (Shankar et al. 2019, equation 1), and the same with other shapes.
+"""Gaussian decomposition (Shankar et al., equation 1), and the same with other shapes.
 
 First differencing gives the seeds. Seeds that overlap are fitted together, each group on its
 own window of samples. Where the response departs from the shape, that part is taken from the

@@ -85,7 +85,7 @@ def _span(rows: Floats) -> float:
 def _rounding(rows: Floats) -> float:
     """The least noise to assume: that of rounding to the values' own step, with a margin."""
     values = np.unique(rows[np.isfinite(rows)])
-    if np.any(values % 1):
+    if np.any(values % 1) or np.abs(values).max() > 2**32:  # not a digitiser's counts
         return max(1e-3 * _span(rows), 1e-12)
     steps = np.diff(values).astype(np.int64)
     return 0.5 * (float(np.gcd.reduce(steps)) if len(steps) > 8 else 1.0)

@@ -29,7 +29,8 @@ class OutgoingPulses:
     ) -> "OutgoingPulses":
         """`auto` trusts the peak's time only where the outgoing segment stores its own start."""
         trusted = {"anchor": (), "auto": (True,), "outgoing": (True, False)}[range_reference]
-        pulses = cls(shape, np.array([s.outgoing and s.timed in trusted for s in sample.samplings]))
+        references = [s.outgoing and s.timed in trusted for s in sample.samplings]
+        pulses = cls(shape, np.array(references, bool))
         few = sample.select(slice(None, None, len(sample) // 256 + 1))
         rows = pulses.measure(few, detectors.block(few), sizes=False)
         shifts_ns = rows["shift_ns"][rows["amplitude"] > 0]

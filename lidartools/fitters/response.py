@@ -140,7 +140,9 @@ def align(waveforms: Waveforms, peaks: Peaks, baselines: Floats, shape: int) -> 
     samples = gather(waveforms, peaks.segment.astype(np.int64), places)
     fitted = shapes.curve(shape, (places - centre) / peaks.sigma[:, None], peaks.form[:, None])
     left = (samples - baselines[:, None]) / height - fitted
-    alone = np.nanmax(np.abs(left), axis=1) < MOST_RINGING
+    top = 1 - int(times[0])  # the column of the sample before the centre
+    whole = np.isfinite(left[:, top - 1 : top + 3]).all(axis=1)
+    alone = whole & (np.fmax.reduce(np.abs(left), axis=1) < MOST_RINGING)
     left, centre = left[alone], centre[alone]
     residuals = np.empty((len(left), len(times) + STEPS - 1))
     for step in range(STEPS):

@@ -6,7 +6,7 @@ Each peaks at 1 where z is 0. Two have a `form`, and hold the Gaussian as a spec
     generalized Gaussian    exp(-|z|^form / 2)                  Gaussian at form 2
     lognormal               exp(-ln²(1 + form z) / (2 form²))   Gaussian as form nears 0
 
-They are those of Chauve et al. (2007), as cited by the main paper, written about the peak.
+Both are written about their peak, so that `centre` and `amplitude` mean the same for all three.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Backscatter (Shankar et al. 2019, equation 2), cross section, and intensity tables."""
+"""Backscatter (Shankar et al., equation 2), cross section, and intensity tables."""
 
 import numpy as np
 from numpy.typing import NDArray

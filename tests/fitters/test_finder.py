@@ -138,11 +138,23 @@ def test_any_samples_give_ordered_finite_echoes_whatever_the_block(fitter, noise
             np.testing.assert_array_equal(np.concatenate([p[name] for p in parts]), whole[name])
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scale", [1, 1e-6, 1e9, 1e30])
+def test_a_flight_can_be_learnt_from_any_few_pulses(scale):
+    for seed in range(3):
+        block = hostile_block(seed)
+        samplings = tuple(replace(s, bits=0) for s in block.samplings)
+        block = replace(block, samplings=samplings, samples=block.samples * np.float32(scale))
+        for start in range(28, 60):
+            assert np.isfinite(echoes_of(block.select(slice(start, start + 1 + seed)))["z"]).all()
+
+
 def test_kernels_stay_in_bounds_when_interpreted():
     script = """
 from tests.fitters.test_finder import *
 for fitter in set(FITTERS.built_in) - {"gold", "richardson-lucy"}:
-    block = hostile_block(0).select(slice(27, 39))
+    block = hostile_block(0).select(slice(27, 45))
+    block = block.select(np.diff(block.sample_offsets[block.segment_offsets]) < 200)
     print(len(echoes_of(block, fitter=fitter, properties=["rh50"])["z"]))
 """
     environment = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
