@@ -67,4 +67,4 @@ def _figures(c: Comparison) -> list[str]:
 
 
 if __name__ == "__main__":
-    fitters_compared(PAPER_SETTINGS, PRODUCTS[0], SAMPLE, plot=sys.argv[1])
+    fitters_compared(Settings(), PRODUCTS[0], SAMPLE, plot=sys.argv[1])

@@ -39,11 +39,14 @@ class Fitter(ABC):
 
     def peaks_of(self, block: Block) -> Peaks:
         """The peaks of every segment whose detector is `fitted`."""
+        return self.borrow_peaks(block).copy()
+
+    def borrow_peaks(self, block: Block) -> Peaks:
+        """The same, in room that this thread's next fit writes over."""
         room = len(block.samples) // 2 + len(block.sampling) + len(block.work)
         if len(getattr(_room, "peaks", ())) < room:
             _room.peaks = np.recarray(room + room // 4, PEAK)
-        found = _room.peaks[: self.fit(block, _room.peaks)]
-        return found.view(np.uint8).copy().view(PEAK).view(np.recarray)  # faster than by fields
+        return _room.peaks[: self.fit(block, _room.peaks)]
 
     def curve(self, peak: Peak, sampling: int, times: NDArray[np.float64]) -> NDArray[np.float64]:
         """One peak's own curve, for plots. Times are in samples."""

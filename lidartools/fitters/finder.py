@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from lidartools.compiled import kernel
 from lidartools.echoes import ECHO, Echoes
 from lidartools.fitters import FITTERS
 from lidartools.fitters.base import Fitter
 from lidartools.fitters.channels import Segments, assemble, relate_channels
 from lidartools.fitters.detectors import Detectors
-from lidartools.fitters.outgoing import OutgoingPulses, first_segments
+from lidartools.fitters.outgoing import OutgoingPulses
 from lidartools.fitters.plain import PlainFitter
 from lidartools.fitters.strongest import UNFITTED
 from lidartools.fitters.system import Curve, learn_models
+from lidartools.fitters.trace import Block
 from lidartools.settings import Settings
 from lidartools.waveforms import Waveforms
 
@@ -54,14 +56,26 @@ class EchoFinder:
     ) -> Echoes:
         """A block's echoes. Outgoing sizes, the cleaned signal and triggers are optional."""
         block = self.detectors.block(waveforms, signal, edges)
-        peaks = self.fitter.peaks_of(block)
+        peaks = self.fitter.borrow_peaks(block)
         emitted = self.outgoing.measure(waveforms, block, outgoing)
         segments = Segments(
             waveforms.segment_offsets, waveforms.sampling, waveforms.start_ns, self.channels
         )
         rows: Any = np.recarray(len(peaks) + 1, ECHO)
         count = assemble(segments, peaks, emitted, rows)
-        returns = first_segments(
-            block, waveforms.segment_offsets, np.array(block.detectors["fitted"])
+        return Echoes(
+            rows[:count], emitted, _returning(block, waveforms.segment_offsets), block.signal
         )
-        return Echoes(rows[:count], emitted, int(np.count_nonzero(returns >= 0)), block.signal)
+
+
+@kernel(_nrt=False)
+def _returning(block: Block, offsets: Any) -> int:
+    """How many pulses have samples in which echoes are sought."""
+    count = 0
+    for pulse in range(len(offsets) - 1):
+        for segment in range(offsets[pulse], offsets[pulse + 1]):
+            filled = block.sample_offsets[segment + 1] > block.sample_offsets[segment]
+            if filled and block.detectors[block.sampling[segment]].fitted:
+                count += 1
+                break
+    return count

@@ -22,9 +22,12 @@ from lidartools.fitters.trace import (
     close_trace,
     open_trace,
     remove_ringing,
+    restore_ringing,
     slack,
 )
 from lidartools.lanes import LANES, at_least, first_above, greatest, load, spread
+
+FOOT_SIGMAS = 3.5  # from a peak's centre to where even a strong one is near the noise
 
 
 class FirstDifference(Fitter):
@@ -43,11 +46,40 @@ def _fit_block(block: Block, peaks: Peaks) -> int:
         if block.detectors[block.sampling[segment]].fitted:
             trace = open_trace(block, segment)
             own = peaks[found:]
-            count = find_peaks(trace, own)
+            count = 1 if _measure_hard_target(trace, own[0]) else find_peaks(trace, own)
             for k in range(count):
                 describe_by_summit(trace, own[k])
             found += close_trace(block, segment, trace, own, count)
     return found
+
+
+@inline
+def hard_target(trace: Trace) -> tuple[int, int, int]:
+    """The top, start and stop of a strong first peak, if one as wide as the pulse may be there.
+
+    Most segments on open ground hold just that, and need no search. Otherwise the top is -1.
+    """
+    top, reach = highest_sample(trace), FOOT_SIGMAS * trace.detector.sigma
+    start, stop = int(top + 1 - reach), int(top + 1.5 + reach)
+    inside = start >= 0 and stop <= len(trace.raw)
+    strong = inside and trace.signal[top] > 10 * trace.level
+    return top if strong and next_above(trace, 0, trace.level) >= start else -1, start, stop
+
+
+@inline
+def _measure_hard_target(trace: Trace, peak: Peak) -> bool:
+    """Measure a segment that is one hard target. For any other, leave it and return False."""
+    top, _, stop = hard_target(trace)
+    if top < 0:
+        return False
+    measure(trace, peak, top, 0, PROMINENCE_SDS * trace.noise)
+    remove_ringing(trace, peak)
+    if peak.sigma < 1.1 * trace.detector.sigma and next_above(trace, stop, trace.level) >= len(
+        trace.raw
+    ):
+        return True
+    restore_ringing(trace, peak)
+    return False
 
 
 @inline

@@ -15,7 +15,7 @@ from lidartools.fitters import shapes
 from lidartools.fitters.base import Fitter
 from lidartools.fitters.first_difference import (
     find_peaks,
-    highest_sample,
+    hard_target,
     locate,
     may_be_clipped,
     mind_clipping,
@@ -51,7 +51,7 @@ from lidartools.fitters.trace import (
     restore_ringing,
     sort_peaks,
 )
-from lidartools.fitters.window import WINDOW_SIGMAS, fit_window, set_target
+from lidartools.fitters.window import fit_window, set_target
 
 SPLIT_GAIN = 25.0  # the fall in chi-squared that one more peak must bring
 
@@ -103,16 +103,10 @@ def _fit_block(
 
 @inline
 def _fit_hard_target(trace: Trace, solver: Solver, peaks: Peaks) -> bool:
-    """Fit a segment that holds one strong echo as wide as the pulse, as most on open ground do.
-
-    That needs no search. For any other segment, leave the signal as it was and return False.
-    """
+    """Fit a segment that is one hard target. For any other, leave it and return False."""
     n, peak, sigma = len(trace.raw), peaks[0], trace.detector.sigma
-    top = highest_sample(trace)
-    start, stop = int(top + 1 - WINDOW_SIGMAS * sigma), int(top + 1.5 + WINDOW_SIGMAS * sigma)
-    if start < 0 or stop > n or next_above(trace, 0, trace.level) < start:
-        return False
-    if trace.signal[top] < 10 * trace.level or trace.raw[top] >= trace.detector.full_scale:
+    top, start, stop = hard_target(trace)
+    if top < 0:
         return False
     locate(trace, peak, top)
     if may_be_clipped(trace, top):

@@ -1,8 +1,7 @@
 """Each pulse's outgoing peak: its size, for backscatter, and its time, for range."""
 
-import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +9,9 @@ from numpy.typing import NDArray
 from lidartools.compiled import kernel
 from lidartools.echoes import OUTGOING
 from lidartools.fitters.detectors import Detectors
-from lidartools.fitters.strongest import UNFITTED, fit_strongest
-from lidartools.fitters.trace import Block, Peaks
+from lidartools.fitters.levenberg import Solver, make_solver
+from lidartools.fitters.strongest import UNFITTED, fit_top
+from lidartools.fitters.trace import PEAK, Block, Peaks, open_trace
 from lidartools.waveforms import Waveforms
 
 
@@ -43,53 +43,39 @@ class OutgoingPulses:
     def measure(self, waveforms: Waveforms, block: Block, sizes: bool) -> np.recarray:
         """A row of `OUTGOING` for each pulse. Without `sizes`, only what range needs is done."""
         wanted = block.detectors["outgoing"] & (self.references | sizes)
-        segments = first_segments(block, waveforms.segment_offsets, wanted)
         widths = sizes and self.shape == UNFITTED  # a fit finds its own
-        peaks, _ = fit_strongest(block, segments[segments >= 0], self.shape, widths)
-        rows = np.recarray(len(waveforms), OUTGOING)
-        _fill(
-            block, waveforms.start_ns, self.references, self.usual_shift_ns, segments, peaks, rows
-        )
+        plan = _Plan(wanted, self.references, self.shape, widths, self.usual_shift_ns)
+        rows, room = np.recarray(len(waveforms), OUTGOING), np.recarray(1, PEAK)
+        solver = make_solver(len(block.work))
+        _measure(block, waveforms.segment_offsets, waveforms.start_ns, plan, solver, room, rows)
         return rows
 
 
-@kernel
-def first_segments(block: Block, offsets: Any, wanted: Any) -> NDArray[np.int64]:
-    """Each pulse's first segment that is of a wanted sampling and not empty, or -1."""
-    segments = np.empty(len(offsets) - 1, np.int64)
-    for pulse in range(len(segments)):
-        segments[pulse] = -1
-        for segment in range(offsets[pulse], offsets[pulse + 1]):
-            filled = block.sample_offsets[segment + 1] > block.sample_offsets[segment]
-            if filled and wanted[block.sampling[segment]]:
-                segments[pulse] = segment
-                break
-    return segments
+class _Plan(NamedTuple):
+    wanted: NDArray[np.bool_]  # for each sampling
+    references: NDArray[np.bool_]
+    shape: int
+    widths: bool
+    usual_shift_ns: float
 
 
 @kernel(_nrt=False)
-def _fill(
-    block: Block,
-    start_ns: Any,
-    references: Any,
-    usual_ns: float,
-    segments: Any,
-    peaks: Peaks,
-    rows: Any,
+def _measure(
+    block: Block, offsets: Any, start_ns: Any, plan: _Plan, solver: Solver, peaks: Peaks, rows: Any
 ) -> None:
-    k = 0
     for pulse in range(len(rows)):
-        row, segment = rows[pulse], segments[pulse]
+        row, segment = rows[pulse], offsets[pulse]
         row.amplitude, row.fwhm_ns, row.shift_ns, row.shift_error_ns = np.nan, np.nan, 0.0, 0.0
-        if segment < 0:
+        while segment < offsets[pulse + 1] and not plan.wanted[block.sampling[segment]]:
+            segment += 1
+        if segment == offsets[pulse + 1]:
             continue
-        peak, sampling = peaks[k], block.sampling[segment]
-        k += 1
-        spacing = block.detectors[sampling].spacing_ns
-        if not math.isnan(peak.amplitude):
+        trace, peak = open_trace(block, segment), peaks[0]
+        spacing, reference = trace.detector.spacing_ns, plan.references[block.sampling[segment]]
+        if fit_top(trace, plan.shape, plan.widths, solver, peaks):
             row.amplitude, row.fwhm_ns = peak.amplitude, peak.fwhm * spacing
-            if references[sampling]:
+            if reference:
                 row.shift_ns = start_ns[segment] + peak.summit * spacing
                 row.shift_error_ns = peak.error * spacing
-        elif references[sampling]:
-            row.shift_ns = usual_ns
+        elif reference:
+            row.shift_ns = plan.usual_shift_ns

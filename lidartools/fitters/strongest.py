@@ -1,11 +1,11 @@
 """The strongest peak of a segment: for outgoing pulses, and for learning the response."""
 
-import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lidartools.compiled import kernel
+from lidartools.compiled import inline, kernel
 from lidartools.fitters import shapes
 from lidartools.fitters.first_difference import (
     describe_by_summit,
@@ -15,57 +15,56 @@ from lidartools.fitters.first_difference import (
     measure,
 )
 from lidartools.fitters.levenberg import Problem, Solver, make_solver
-from lidartools.fitters.trace import PEAK, PROMINENCE_SDS, Block, Peaks, open_trace
+from lidartools.fitters.trace import PEAK, PROMINENCE_SDS, Block, Peaks, Trace, open_trace
 from lidartools.fitters.window import WINDOW_SIGMAS, fit_window
 
 UNFITTED = -1  # in place of a shape: first differencing's estimate
 
 
 def fit_strongest(
-    block: Block, segments: NDArray[np.int64], shape: int, widths: bool
+    block: Block, segments: NDArray[np.int64], shape: int
 ) -> tuple[Peaks, NDArray[np.float64]]:
-    """Each segment's strongest peak, with an amplitude of NaN if it has none, and its baseline.
-
-    Without `widths`, first differencing takes peaks to be as wide as the detector's pulse.
-    """
+    """Each segment's strongest peak, with an amplitude of NaN if it has none, and its baseline."""
     peaks, baselines = np.recarray(len(segments), PEAK), np.empty(len(segments))
     segments = np.ascontiguousarray(segments)
-    _fit(block, segments, shape, widths, make_solver(len(block.work)), peaks, baselines)
+    _fit_each(block, segments, shape, make_solver(len(block.work)), peaks, baselines)
     return peaks, baselines
 
 
 @kernel(_nrt=False)
-def _fit(
-    block: Block,
-    segments: NDArray[np.int64],
-    shape: int,
-    widths: bool,
-    solver: Solver,
-    peaks: Peaks,
-    baselines: NDArray[np.float64],
+def _fit_each(
+    block: Block, segments: Any, shape: int, solver: Solver, peaks: Peaks, baselines: Any
 ) -> None:
     for k in range(len(segments)):
-        peak = peaks[k]
-        peak.amplitude, peak.segment = np.nan, segments[k]
         trace = open_trace(block, segments[k])
-        baselines[k] = trace.baseline
-        n, top = len(trace.raw), highest_sample(trace)
-        if not (0 < top < n - 1 and trace.signal[top] > 8 * trace.noise):
-            continue
-        if widths or may_be_clipped(trace, top):
-            measure(trace, peak, top, 0, PROMINENCE_SDS * trace.noise)
-        else:
-            locate(trace, peak, top)
-        if shape != UNFITTED:
-            before, after = shapes.extent(shape, peak.form, WINDOW_SIGMAS)
-            start = int(min(max(peak.centre - before * peak.sigma + 1, 0), top))
-            stop = int(max(min(peak.centre + after * peak.sigma + 1, n), top))
-            problem = Problem(shape, start, stop - start, 0.3, trace.noise)
-            cost = fit_window(trace, solver, problem, peaks[k:], 1)
-            if not math.isnan(cost) and start <= peak.centre <= stop:
-                peak.error *= trace.noise * trace.detector.timing_noise
-                peak.summit = peak.centre + trace.detector.top
-                shapes.describe(shape, peak)
-                continue
-            measure(trace, peak, top, 0, PROMINENCE_SDS * trace.noise)
-        describe_by_summit(trace, peak)
+        baselines[k], peaks[k].segment = trace.baseline, segments[k]
+        if not fit_top(trace, shape, True, solver, peaks[k:]):
+            peaks[k].amplitude = np.nan
+
+
+@inline
+def fit_top(trace: Trace, shape: int, widths: bool, solver: Solver, peaks: Peaks) -> bool:
+    """Put a trace's strongest peak in `peaks[0]`, or return False if it has none.
+
+    Without `widths`, first differencing takes it to be as wide as the detector's pulse.
+    """
+    peak, n, top = peaks[0], len(trace.raw), highest_sample(trace)
+    if not (0 < top < n - 1 and trace.signal[top] > 8 * trace.noise):
+        return False
+    if widths or may_be_clipped(trace, top):
+        measure(trace, peak, top, 0, PROMINENCE_SDS * trace.noise)
+    else:
+        locate(trace, peak, top)
+    if shape != UNFITTED:
+        before, after = shapes.extent(shape, peak.form, WINDOW_SIGMAS)
+        start = int(min(max(peak.centre - before * peak.sigma + 1, 0), top))
+        stop = int(max(min(peak.centre + after * peak.sigma + 1, n), top))
+        problem = Problem(shape, start, stop - start, 0.3, trace.noise)
+        if fit_window(trace, solver, problem, peaks, 1) >= 0 and start <= peak.centre <= stop:
+            peak.error *= trace.noise * trace.detector.timing_noise
+            peak.summit = peak.centre + trace.detector.top
+            shapes.describe(shape, peak)
+            return True
+        measure(trace, peak, top, 0, PROMINENCE_SDS * trace.noise)
+    describe_by_summit(trace, peak)
+    return True

@@ -67,7 +67,7 @@ def _examine(
     noise = noise or estimate_noise(sample, segments)
     plain = Model(noise, Response.ideal(shape, _usual_sigma(sampling)), 0.0)
     block = Detectors.pack(sample.samplings, [plain] * len(sample.samplings)).block(sample)
-    peaks, baselines = fit_strongest(block, segments, shape, widths=True)
+    peaks, baselines = fit_strongest(block, segments, shape)
     found = peaks.amplitude > 0
     if not found.any():
         return _Evidence(sampling, count, noise, np.nan)
