@@ -24,7 +24,16 @@ import numpy as np
 from lidartools import __version__, formats
 from lidartools.batch.extract import Counts
 from lidartools.batch.report import NoEngine
-from lidartools.batch.steps import Block, Images, Mapped, MapStep, Result, Results, reduce_step
+from lidartools.batch.steps import (
+    Block,
+    Images,
+    Mapped,
+    MapStep,
+    Result,
+    Results,
+    block_size_for,
+    reduce_step,
+)
 from lidartools.errors import LidarToolsError, UsageError
 from lidartools.flight import Flight
 from lidartools.raster.products import Product
@@ -61,8 +70,9 @@ class Cluster:
         return Shelves(scratch, memory=0)
 
     def map(self, step: MapStep, flight: Flight, shelves: Shelves) -> Results[Mapped]:
-        ranges, slots = flight.ranges(self.settings.block_size), self._slots()
-        size = self.settings.block_size or flight.block_pulses
+        slots = self._slots()
+        size = self.settings.block_size or block_size_for(flight, slots)
+        ranges = flight.ranges(size)
         each = max(1, min(_PULSES_A_TASK // size, len(ranges) // min(4 * slots, _ENOUGH_TASKS)))
         # Workers have their own current folders.
         response = self.settings.response and os.path.abspath(self.settings.response)  # noqa: PTH100

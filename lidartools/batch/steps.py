@@ -22,8 +22,8 @@ Results = Generator[Result, None, None]  # closing one stops its tasks
 Block = tuple[Window, Tiles]
 Images = tuple[Window, list[Pixels]]
 
-# Whole blocks in hand at once, at some 25 MB each. More threads than this take smaller ones.
-_MOST_BLOCKS = 16
+# Whole blocks in hand at once, at some 60 MB each. More threads than this take smaller ones.
+_MOST_BLOCKS = 8
 # Compressing is slower than reducing, so more threads would only hold more blocks in memory.
 _MOST_REDUCING_THREADS = 8
 
@@ -58,6 +58,14 @@ def reduce_step(block: Block, products: Sequence[Product]) -> Images:
     return window, reduce_block(tiles, window, products)
 
 
+def block_size_for(flight: Flight, workers: int) -> int:
+    """The flight's own, or less if that leaves some of the workers idle."""
+    size = flight.block_pulses
+    while size >= 8192 and 4 * workers * size > len(flight):
+        size //= 2
+    return size
+
+
 class Engine(Protocol):
     """Runs the two steps. Results come in the order of their tasks, each exactly once."""
 
@@ -85,7 +93,7 @@ class Threads:
         return Shelves(scratch, int(self.settings.memory))
 
     def map(self, step: MapStep, flight: Flight, shelves: Shelves) -> Results[Mapped]:
-        size = flight.block_pulses
+        size = block_size_for(flight, self.threads)
         while size > 1 and size * self.threads > flight.block_pulses * _MOST_BLOCKS:
             size //= 2
         ranges = flight.ranges(self.settings.block_size or size)

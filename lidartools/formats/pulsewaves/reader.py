@@ -25,11 +25,14 @@ from lidartools.waveforms import Waveforms
 log = logging.getLogger(__name__)
 
 _PROBE_RUNS, _PROBE_RUN = 5, 64  # what is read on opening: the start, the end, and between
-_BLOCK_SAMPLES = 1 << 22
+_BLOCK_SAMPLES = 6 << 20
 
 
 class PulseWavesFlight(Flight):
     """A pulse file and its waves file, each plain or packed."""
+
+    # Threads lose about 2 ms a block in passing the GIL. Long waveforms get fewer pulses.
+    block_pulses = 1 << 16
 
     def __init__(self, path: Path, settings: Settings) -> None:
         files = pulse_path, waves_path = pulsewaves_pair(path)
