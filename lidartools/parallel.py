@@ -1,6 +1,7 @@
 """Threads for kernels that release the GIL. numba's own threading layers are never used."""
 
 import contextlib
+import ctypes
 import math
 import os
 from collections import deque
@@ -40,6 +41,16 @@ def cgroup_quotas(
                 quota, period = map(int, " ".join(file.read_text() for file in files).split())
                 if quota > 0:
                     yield math.ceil(quota / period)
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse one block's arrays for the next, and not fault in new pages for each."""
+    trim_threshold, top_pad, mmap_threshold = -1, -2, -3  # from malloc.h
+    with contextlib.suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(trim_threshold, 128 << 20)
+        mallopt(top_pad, 64 << 20)
+        mallopt(mmap_threshold, 32 << 20)
 
 
 def ordered_map(

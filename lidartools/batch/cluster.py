@@ -36,6 +36,7 @@ from lidartools.batch.steps import (
 )
 from lidartools.errors import LidarToolsError, UsageError
 from lidartools.flight import Flight
+from lidartools.parallel import keep_freed_memory
 from lidartools.raster.products import Product
 from lidartools.raster.tiles import ScratchError, Shelves
 from lidartools.settings import Settings
@@ -184,6 +185,7 @@ def _map_task(
     ranges: list[tuple[int, int]],
 ) -> Mapped:
     """Runs on a worker."""
+    keep_freed_memory()  # Dask starts its workers with the opposite setting
     if version != __version__:
         raise NoEngine(f"a worker has lidartools {__version__}, but this run has {version}")
     if not scratch.is_dir():

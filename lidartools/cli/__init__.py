@@ -1,8 +1,6 @@
 """The `lidartools` command. Each subcommand is a module here, imported only when it runs."""
 
 import atexit
-import contextlib
-import ctypes
 import gc
 import importlib
 import os
@@ -11,6 +9,7 @@ import sys
 import click
 
 from lidartools import __version__
+from lidartools.parallel import keep_freed_memory
 
 COMMANDS = {
     "rasterize": "Make GeoTIFFs from flights: the main job.",
@@ -56,22 +55,13 @@ def group() -> None:
     """
 
 
-def _keep_freed_memory() -> None:
-    """Have glibc reuse one block's arrays for the next, and not fault in new pages for each."""
-    trim_threshold, mmap_threshold = -1, -3  # from malloc.h
-    with contextlib.suppress(OSError, AttributeError):
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(trim_threshold, 64 << 20)
-        mallopt(mmap_threshold, 32 << 20)
-
-
 def main() -> None:
     """Run the command line, and end the process."""
     # We run our own threads. OpenBLAS's would only spin, and slow the start on a large node.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing numba makes 100,000 objects that live to the end; collecting them is time lost.
     gc.set_threshold(200_000, 20, 100)
-    _keep_freed_memory()
+    keep_freed_memory()
     try:
         group(prog_name="lidartools")
     except SystemExit as done:
