@@ -19,7 +19,6 @@ from lidartools.fitters.dictionary import (
     atoms_of,
     close_window,
     detect,
-    drop,
     open_window,
     response_at,
 )
@@ -27,6 +26,7 @@ from lidartools.fitters.first_difference import find_peaks
 from lidartools.fitters.groups import (
     Group,
     copy_peaks,
+    drop,
     merit,
     misfit_variance,
     next_group,
@@ -40,6 +40,7 @@ from lidartools.fitters.levenberg import (
     variance_of,
 )
 from lidartools.fitters.nnls import nnls
+from lidartools.fitters.shapes import GAUSSIAN
 from lidartools.fitters.trace import PEAK, Block, Peaks, Trace, close_trace, open_trace, sort_peaks
 from lidartools.settings import Settings
 
@@ -88,7 +89,7 @@ def _fit_block(
         own, count, first, left = peaks[found:], 0, 0, 0
         while first < seed_count:
             group, stop = next_group(
-                trace, 0, own, count, seeds[:seed_count], first, left, MOST_SURFACES
+                trace, GAUSSIAN, own, count, seeds[:seed_count], first, left, MOST_SURFACES
             )
             window = open_window(
                 trace, group, seeds[first:seed_count], stop - first, response, responses.origin

@@ -16,7 +16,7 @@ from lidartools.compiled import inline, inner, kernel
 from lidartools.fitters import shapes
 from lidartools.fitters.base import Fitter
 from lidartools.fitters.detectors import Model
-from lidartools.fitters.groups import Group, copy_peaks, lift_neighbours, window_of
+from lidartools.fitters.groups import Group, copy_peaks, drop, lift_neighbours, window_of
 from lidartools.fitters.trace import Peaks, Trace, remove_ringing, restore_ringing
 from lidartools.settings import Settings
 
@@ -128,13 +128,6 @@ def detect(
                 weakest = k if peaks[k].amplitude < peaks[weakest].amplitude else weakest
             count = drop(peaks, count, weakest)
     return count
-
-
-@inline
-def drop(peaks: Peaks, count: int, k: int) -> int:
-    """Remove one peak, and return how many are left."""
-    copy_peaks(peaks[k + 1 :], peaks[k:], count - k - 1)
-    return count - 1
 
 
 @inner

@@ -25,9 +25,8 @@ from lidartools.fitters.trace import (
     restore_ringing,
     slack,
 )
+from lidartools.fitters.window import WINDOW_SIGMAS
 from lidartools.lanes import LANES, at_least, first_above, greatest, load, spread
-
-FOOT_SIGMAS = 3.5  # from a peak's centre to where even a strong one is near the noise
 
 
 class FirstDifference(Fitter):
@@ -59,7 +58,7 @@ def hard_target(trace: Trace) -> tuple[int, int, int]:
 
     Most segments on open ground hold just that, and need no search. Otherwise the top is -1.
     """
-    top, reach = highest_sample(trace), FOOT_SIGMAS * trace.detector.sigma
+    top, reach = highest_sample(trace), WINDOW_SIGMAS * trace.detector.sigma
     start, stop = int(top + 1 - reach), int(top + 1.5 + reach)
     inside = start >= 0 and stop <= len(trace.raw)
     strong = inside and trace.signal[top] > 10 * trace.level

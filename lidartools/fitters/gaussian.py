@@ -24,6 +24,7 @@ from lidartools.fitters.first_difference import (
 from lidartools.fitters.groups import (
     Group,
     copy_peaks,
+    drop,
     fall_back,
     lift_neighbours,
     misfit_variance,
@@ -195,8 +196,7 @@ def _settle(
         weakest = most_doubtful(trace, group, start, stop, count)
         if weakest >= 0:
             restore_ringing(trace, peaks[weakest])
-            count -= 1
-            copy_peaks(peaks[weakest + 1 :], peaks[weakest:], count - weakest)
+            count = drop(peaks, count, weakest)
         elif not moved or rounds >= 4:
             break
     return cost, count

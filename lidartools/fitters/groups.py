@@ -158,6 +158,13 @@ def copy_peaks(source: Peaks, target: Peaks, count: int) -> None:
 
 
 @inline
+def drop(peaks: Peaks, count: int, k: int) -> int:
+    """Remove one peak, and return how many are left."""
+    copy_peaks(peaks[k + 1 :], peaks[k:], count - k - 1)
+    return count - 1
+
+
+@inline
 def lift_neighbours(trace: Trace, group: Group, later: Peaks, scale: float) -> None:
     """Add to the group's samples the flanks of the peak before it and of the seed after it."""
     if group.first > 0:

@@ -21,12 +21,12 @@ from lidartools.fitters.dictionary import (
     atoms_of,
     close_window,
     detect,
-    drop,
     open_window,
 )
 from lidartools.fitters.first_difference import find_peaks
-from lidartools.fitters.groups import most_doubtful, next_group
+from lidartools.fitters.groups import drop, most_doubtful, next_group
 from lidartools.fitters.nnls import dot
+from lidartools.fitters.shapes import GAUSSIAN
 from lidartools.fitters.trace import PEAK, Block, Peaks, close_trace, open_trace
 
 GRID_SIGMAS = 0.4  # between delays
@@ -65,7 +65,7 @@ def _fit_block(
         own, count, first, left = peaks[found:], 0, 0, 0
         while first < seed_count:
             group, stop = next_group(
-                trace, 0, own, count, seeds[:seed_count], first, left, MOST_SURFACES
+                trace, GAUSSIAN, own, count, seeds[:seed_count], first, left, MOST_SURFACES
             )
             window = open_window(
                 trace, group, seeds[first:seed_count], stop - first, response, responses.origin
