@@ -41,7 +41,9 @@ def kernel(function: Any = None, /, *, allocates: bool = True, **options: Any) -
     if function is None:
         return functools.partial(kernel, allocates=allocates, **options)
     options |= _OPTIONS | internals.reference_counting(allocates)
-    dispatcher = cast(Any, numba.njit)(nogil=True, **options)(function)
+    dispatcher = cast(Any, numba.njit)(
+        nogil=True, pipeline_class=internals.KernelCompiler, **options
+    )(function)
     if dispatcher is not function:  # it is the function itself when kernels run interpreted
         internals.attach_cache(dispatcher, KernelCache(function))
     return dispatcher
@@ -53,6 +55,7 @@ def subkernel(function: Function, *, allocates: bool = False, **options: Any) ->
     It is compiled into each kernel that uses it. Called from Python, it runs interpreted. Kernels
     may pass one subkernel to another as an argument, which costs nothing at run time.
     """
+    options = {"forceinline": False, **options}  # or it would inherit its caller's
     options |= _OPTIONS | internals.reference_counting(allocates)
     compile_part = register_jitable(pipeline_class=internals.SubkernelCompiler, **options)
     return cast(Function, compile_part(function))

@@ -40,6 +40,29 @@ def build_target(codegen: Any) -> tuple[Any, ...]:
     return numba.__version__, codegen.magic_tuple(), cast(Any, numba.config).BOUNDSCHECK
 
 
+class KernelCompiler(compiler.Compiler):
+    """Compiles a kernel with its own private copies of all that it calls.
+
+    Why: numba passes an array as seven words, and a tuple as all its members. Only for a private
+    function may LLVM drop the words that are never read, and checks that can never fail.
+    """
+
+    def compile_extra(self, func: Any) -> Any:
+        codegen = self.state.targetctx.codegen()
+        library = self.state.library = codegen.create_library(func.__qualname__)
+        library.enable_object_caching()
+        optimise = library._optimize_final_module
+
+        def optimise_privately() -> None:
+            for callee in library._final_module.functions:
+                if callee.linkage == llvm.Linkage.linkonce_odr and callee.name.startswith("_ZN"):
+                    callee.linkage = "internal"
+            optimise()
+
+        library._optimize_final_module = optimise_privately
+        return super().compile_extra(func)
+
+
 class SubkernelCompiler(compiler.Compiler):
     """Compiles a subkernel only as far as LLVM code, which the kernels that call it link in.
 

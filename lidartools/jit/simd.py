@@ -143,6 +143,25 @@ def _total(builder: Any, values: Any) -> Any:
     return _fold(builder, values, builder.fadd)
 
 
+def totals(a: Lanes, b: Lanes, c: Lanes) -> tuple[float, float, float]:
+    """The sums of three sets of lanes, for half the work of three calls of `total`."""
+    return total(a), total(b), total(c)
+
+
+@_compiles(totals, types.UniTuple(types.float64, 3), LanesType, LanesType, LanesType)
+def _totals(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    def add(x: Any, y: Any, picks: list[int], step: int) -> Any:
+        one, other = (_INTS([i + shift for i in picks]) for shift in (0, step))
+        return builder.fadd(builder.shuffle_vector(x, y, one), builder.shuffle_vector(x, y, other))
+
+    pairs = [0, 2, 8, 10, 4, 6, 12, 14]  # neighbours are added, within each half of the register
+    halves = add(add(a, b, pairs, 1), add(c, c, pairs, 1), pairs, 1)
+    sums = add(halves, halves, [0, 1, 2, 3] * 2, 4)
+    sums = builder.fpext(sums, ir.VectorType(ir.DoubleType(), LANES))
+    picked = [builder.extract_element(sums, ir.IntType(32)(i)) for i in range(3)]
+    return cgutils.pack_array(builder, picked)
+
+
 def greatest(values: Lanes) -> float:
     """The greatest of the lanes."""
     return float(values.max())
@@ -193,25 +212,14 @@ def _first_above(builder: Any, values: Any, level: Any) -> Any:
     return builder.zext(builder.cttz(bits, ir.IntType(1)(0)), ir.IntType(64))
 
 
-def _floor(values: Lanes) -> Lanes:
-    return np.floor(values)
+def _times_two_to(values: Lanes, rounded: Lanes) -> Lanes:
+    return np.ldexp(values, (rounded - np.float32(_ROUNDER)).astype(np.int32))
 
 
-@_compiles(_floor, _LANES, LanesType)
-def _emit_floor(builder: Any, values: Any) -> Any:
-    kind = ir.FunctionType(_FLOATS, [_FLOATS])
-    floor = cgutils.get_or_insert_function(builder.module, kind, f"llvm.floor.v{LANES}f32")
-    return builder.call(floor, [values])
-
-
-def _two_to(whole: Lanes) -> Lanes:
-    return np.exp2(whole)
-
-
-@_compiles(_two_to, _LANES, LanesType)
-def _emit_two_to(builder: Any, whole: Any) -> Any:
-    biased = builder.add(builder.fptosi(whole, _INTS), _INTS([127] * LANES))
-    return builder.bitcast(builder.shl(biased, _INTS([23] * LANES)), _FLOATS)
+@_compiles(_times_two_to, _LANES, LanesType, LanesType)
+def _emit_times_two_to(builder: Any, values: Any, rounded: Any) -> Any:
+    exponents = builder.shl(builder.bitcast(rounded, _INTS), _INTS([23] * LANES))
+    return builder.bitcast(builder.add(builder.bitcast(values, _INTS), exponents), _FLOATS)
 
 
 def _exponent(positive: Lanes) -> Lanes:
@@ -225,26 +233,35 @@ def _emit_exponent(builder: Any, positive: Any) -> Any:
 
 
 _LN2 = math.log(2)
+# Adding this to a float32 rounds it to a whole number, and leaves that in the sum's lowest bits.
+_ROUNDER = 1.5 * 2**23
+
+
+@inline
+def exp2(x: Lanes) -> Lanes:
+    """2 to the x, for x up to 120, within 3 parts in a million, by a minimax polynomial.
+
+    It stops falling at x = -36, so that products of results never become slow denormals.
+    """
+    x = at_least(x, -36.0)
+    rounded = x + _ROUNDER
+    r = x - (rounded - _ROUNDER)
+    r2 = r * r
+    fraction = 1 + 0.69312419 * r + r2 * (0.24024099 + 0.05590642 * r + 0.00958285 * r2)
+    return _times_two_to(fraction, rounded)
 
 
 @inline
 def exp(x: Lanes) -> Lanes:
-    """e to the x, for x up to 80, within 4 parts in a million.
-
-    It stops falling at x = -25, so that products of results never become slow denormals.
-    """
-    x = at_least(x, -25.0)
-    whole = _floor(x * (1 / _LN2) + 0.5)
-    r = x - whole * _LN2
-    r2 = r * r
-    return (1 + r + r2 * (1 / 2 + r * (1 / 6) + r2 * (1 / 24 + r * (1 / 120)))) * _two_to(whole)
+    """e to the x, for x from -25 to 80."""
+    return exp2(x * (1 / _LN2))
 
 
 @inline
 def log(x: Lanes) -> Lanes:
     """The natural logarithm of positive x, from the series of the inverse hyperbolic tangent."""
     whole = _exponent(x * math.sqrt(2.0))
-    mantissa = x * _two_to(0 - whole)
+    mantissa = _times_two_to(x, _ROUNDER - whole)
     s = (mantissa - 1) / (mantissa + 1)
     s2 = s * s
     return whole * _LN2 + s * (2 + s2 * (2 / 3 + s2 * (2 / 5 + s2 * (2 / 7))))
