@@ -14,7 +14,7 @@ import os
 import sys
 import tempfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -26,36 +26,78 @@ from lidartools.runtime import portable
 
 log = logging.getLogger(__name__)
 
+entries_wanted: set[str] = set()  # the name of each entry that this process has looked for
+
 
 @functools.cache
+def cache_folders() -> list[Path]:
+    """Where entries are looked for: `_candidates`, as far as the first that can be written.
+
+    So a read-only cache, as in an image, is used for what it holds, and the next takes the rest.
+    """
+    folders = []
+    for folder in _candidates():
+        folders.append(folder)
+        if os.access(folder, os.W_OK):
+            break
+    return folders
+
+
 def cache_folder() -> Path | None:
-    """The first usable of $LIDARTOOLS_CACHE, the user's cache folder and a temporary one."""
+    """The folder that new entries are written to, if there is one."""
+    return next((folder for folder in cache_folders() if os.access(folder, os.W_OK)), None)
+
+
+def _candidates() -> Iterator[Path]:
+    """Those that can be had of $LIDARTOOLS_CACHE, the user's cache folder and a temporary one."""
     if named := os.environ.get("LIDARTOOLS_CACHE"):
         with contextlib.suppress(OSError):
             Path(named).mkdir(parents=True, exist_ok=True)
-            return Path(named)
-    for default in (_user_cache, _temporary_cache):
+            yield Path(named)
+    for default in (_user_cache, temporary_cache):
         with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: there is no home folder
             folder = default()
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # Entries are code, so nobody else may be able to put one there.
-            if portable.is_private(folder) and os.access(folder, os.W_OK):
-                return folder
-    return None
+            if portable.is_private(folder):  # entries are code, so nobody else may put one there
+                yield folder
 
 
 def _user_cache() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lidartools"
 
 
-def _temporary_cache() -> Path:
+def temporary_cache() -> Path:
+    """The cache of last resort, which other machines can't see."""
     return Path(tempfile.gettempdir()) / f"lidartools-{portable.user_id()}"
+
+
+def fingerprint(*facts: object) -> str:
+    """A short hash of these facts, and of this machine's CPU, Python and compiler."""
+    everything = (facts, sys.version, np.__version__, internals.build_target())
+    return hashlib.sha256(repr(everything).encode()).hexdigest()[:24]
+
+
+def read_entry(path: Path) -> bytes:
+    """What an entry holds. Raises `OSError` if it is missing, and `zlib.error` if damaged."""
+    return zlib.decompress(path.read_bytes())
+
+
+def write_entry(path: Path, content: bytes) -> None:
+    """Store an entry, which appears whole or not at all."""
+    partial = path.with_name(f"{path.name}.{os.urandom(4).hex()}")
+    try:
+        # zlib is used only for its checksum, since damaged machine code must not run.
+        partial.write_bytes(zlib.compress(content, 0))
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 @functools.cache
 def _announce() -> None:
-    later = "later runs use the cache" if cache_folder() else "set LIDARTOOLS_CACHE to keep them"
-    log.info("compiling kernels for this machine, which takes under a minute; %s", later)
+    later = "later runs use the cache, and `lidartools compile` fills it for every command"
+    advice = later if cache_folder() else "set LIDARTOOLS_CACHE to keep them"
+    log.info("compiling kernels for this machine, which takes under a minute; %s", advice)
 
 
 class KernelCache(internals.NullCache):
@@ -65,33 +107,23 @@ class KernelCache(internals.NullCache):
         self.name = f"{function.__module__}.{function.__qualname__}"
         self.key: bytes | None = None
         # The source is hashed on import: by the first call, the file may have been edited.
-        with contextlib.suppress(OSError, SyntaxError, IndexError):
+        with contextlib.suppress(OSError, IndexError):
             self.key = source_key(function.__module__, Path(function.__code__.co_filename))
 
-    def _entry(self, signature: Any, codegen: Any) -> Path | None:
-        folder = cache_folder()
-        if folder is None or self.key is None:
-            return None
-        target = (sys.version, np.__version__, internals.build_target(codegen))
-        facts = repr((self.key, str(signature), target))
-        return folder / f"{self.name}-{hashlib.sha256(facts.encode()).hexdigest()[:24]}"
+    def _entry(self, signature: Any) -> str:
+        return f"{self.name}-{fingerprint(self.key, str(signature))}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        if entry := self._entry(sig, target_context.codegen()):
+        entries_wanted.add(entry := self._entry(sig))
+        for folder in cache_folders():
             with contextlib.suppress(Exception):
-                return internals.load_kernel(zlib.decompress(entry.read_bytes()), target_context)
+                return internals.load_kernel(read_entry(folder / entry), target_context)
         _announce()
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        entry = self._entry(sig, cres.codegen)
-        if entry is None or cres.library.has_dynamic_globals:  # addresses valid in one process
-            return
-        partial = entry.with_name(f"{entry.name}.{os.urandom(4).hex()}")
-        with contextlib.suppress(OSError):
-            try:
-                # zlib is used only for its checksum, since damaged machine code must not run.
-                partial.write_bytes(zlib.compress(internals.dump_kernel(cres), 0))
-                partial.replace(entry)
-            finally:
-                partial.unlink(missing_ok=True)
+        folder = cache_folder()
+        # Dynamic globals are addresses that are valid in only one process.
+        if folder and self.key and not cres.library.has_dynamic_globals:
+            with contextlib.suppress(OSError):
+                write_entry(folder / self._entry(sig), internals.dump_kernel(cres))

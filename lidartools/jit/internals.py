@@ -5,6 +5,7 @@ Raise that cap only after the whole test suite has passed on the newer version.
 """
 
 import copy
+import functools
 import pickle
 from typing import Any, cast
 
@@ -12,7 +13,8 @@ import numba
 from llvmlite import binding as llvm
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache as NullCache
-from numba.core.runtime import rtsys
+from numba.core.registry import cpu_target
+from numba.core.runtime import nrt
 
 
 def reference_counting(wanted: bool) -> dict[str, bool]:
@@ -28,15 +30,19 @@ def attach_cache(dispatcher: Any, cache: NullCache) -> None:
     """Make a compiled function use our cache.
 
     Why: `cache=True` offers no choice of cache, and `cache.py` says why numba's own won't do.
+    A first call would also search every installed package for numba's extensions, which the
+    compiler does again if it is needed.
     """
     dispatcher._cache = cache
+    dispatcher._compilation_chain_init_hook = lambda: None
 
 
-def build_target(codegen: Any) -> tuple[Any, ...]:
+def build_target() -> tuple[Any, ...]:
     """What machine code depends on besides its source: the CPU, and whether bounds are checked.
 
     Why: a cluster's nodes share one cache folder, but not always one kind of CPU.
     """
+    codegen = cpu_target.target_context.codegen()
     return numba.__version__, codegen.magic_tuple(), cast(Any, numba.config).BOUNDSCHECK
 
 
@@ -101,10 +107,21 @@ def load_kernel(data: bytes, target_context: Any) -> Any:
     """The `CompileResult` that `dump_kernel` stored.
 
     Why: numba's own loader first sets up its whole compiler, which takes 0.3 s. Machine code
-    needs only the memory manager.
+    needs only `_expose_memory_manager`.
     """
     payload, bitcode = pickle.loads(data)
-    rtsys.initialize(target_context)
+    _expose_memory_manager()
     compiled = compiler.CompileResult._rebuild(target_context, *payload)
     compiled.library._get_module_for_linking = lambda: llvm.parse_bitcode(bitcode)
     return compiled
+
+
+@functools.cache
+def _expose_memory_manager() -> None:
+    """Give LLVM the addresses of the C functions with which kernels make and free arrays.
+
+    Why: `rtsys.initialize` does so, but also compiles the functions that count references. That
+    takes 0.03 s, and each kernel already has its own copy of them.
+    """
+    for name, address in cast(Any, nrt)._nrt.c_helpers.items():
+        llvm.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)

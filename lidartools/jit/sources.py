@@ -4,16 +4,21 @@ A kernel has its callees and global constants compiled into it, and they may com
 that its own imports. So the hash covers those modules, and what they import in turn.
 """
 
-import ast
 import contextlib
 import functools
 import hashlib
 import importlib.util
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
-_DEFINITION = re.compile(rb"^(def |class |@)", re.MULTILINE)
+# A function, a class or imports for type checkers, with the indented lines that follow.
+_NOT_RUN_ON_LOADING = re.compile(
+    r"\n(?:def |class |if TYPE_CHECKING:).*(?:\n[ \t)].*|\n\r?$)*", re.M
+)
+_COMMENT = re.compile("#.*")
+_IMPORT = re.compile(r"(?:from +([\w.]+) +import|import)\b *(?=(\([^)]*|.*))")
 
 
 def source_key(module: str, file: Path) -> bytes:
@@ -34,49 +39,63 @@ def _import_root(module: str, file: Path) -> Path:
 
 @functools.cache
 def _key(module: str, file: Path, homes: tuple[Path, ...]) -> bytes:
-    files, digest = [(module, file)], hashlib.sha256()
+    files, seen, digest = [(module, file)], {module}, hashlib.sha256()
     for each in files:  # the list grows as imports are found
         content, imported = _read(*each, homes)
         digest.update(content)
-        files += [found for found in imported if found not in files]
+        files += [(name, path) for name, path in imported.items() if name not in seen]
+        seen.update(imported)
     return digest.digest()
 
 
 @functools.cache
-def _read(module: str, file: Path, homes: tuple[Path, ...]) -> tuple[bytes, list[tuple[str, Path]]]:
-    """A module's hash, and the name and file of each module in `homes` that it imports."""
+def _read(module: str, file: Path, homes: tuple[Path, ...]) -> tuple[bytes, dict[str, Path]]:
+    """A module's hash, and the file of each module in `homes` that it imports."""
     text = file.read_bytes()
     package = module if file.name == "__init__.py" else module.rpartition(".")[0]
-    imported = {}
-    for name in _imported_names(_parse_imports(text), package):
-        top, *parts = name.split(".")
-        for path in (home.joinpath(*parts) for home in homes if home.name == top):
-            for candidate in (path.with_suffix(".py"), path / "__init__.py"):
-                if candidate.is_file():
-                    imported[name] = candidate
-    return hashlib.sha256(text).digest(), list(imported.items())
+    names = _imported_names(text.decode(errors="replace"), package)
+    imported = {name: found for name in names if (found := _file_of(name, homes))}
+    return hashlib.sha256(text).digest(), imported
 
 
-def _parse_imports(text: bytes) -> ast.Module:
-    """Parse a module as far as its last import. Parsing all of each would slow every start."""
-    if end := _DEFINITION.search(text, max(text.rfind(b"import"), 0)):
-        with contextlib.suppress(SyntaxError):  # the cut fell inside a string or a decorator
-            return ast.parse(text[: end.start()])
-    return ast.parse(text)
+@functools.cache
+def _file_of(name: str, homes: tuple[Path, ...]) -> Path | None:
+    """The source of the module with this full name, if there is one in `homes`."""
+    package, _, last = name.rpartition(".")
+    for owner, file in ((name, "__init__.py"), (package, f"{last}.py")):
+        if (folder := _folder_of(owner, homes)) and file in _listing(folder):
+            return folder / file
+    return None
 
 
-def _imported_names(node: ast.AST, package: str) -> Iterator[str]:
-    """The full name of all that is imported when this code loads. Some may not be modules."""
-    match node:
-        case ast.Import():
-            yield from (alias.name for alias in node.names)
-        case ast.ImportFrom():
-            with contextlib.suppress(ImportError):  # a relative import outside any package
-                base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-                yield base
-                yield from (f"{base}.{alias.name}" for alias in node.names)
-        case ast.FunctionDef() | ast.expr() | ast.If(test=ast.Name("TYPE_CHECKING"), orelse=[]):
-            pass  # nothing here imports a name that a kernel could see
-        case _:
-            for child in ast.iter_child_nodes(node):
-                yield from _imported_names(child, package)
+@functools.cache
+def _folder_of(name: str, homes: tuple[Path, ...]) -> Path | None:
+    """The folder of the package with this full name, if there is one in `homes`."""
+    package, _, last = name.rpartition(".")
+    if not package:
+        return next((home for home in homes if home.name == name), None)
+    parent = _folder_of(package, homes)
+    return parent / last if parent and last in _listing(parent) else None
+
+
+@functools.cache
+def _listing(folder: Path) -> frozenset[str]:
+    """A folder is listed once, since asking after each imported name would slow every start."""
+    return frozenset(os.listdir(folder) if folder.is_dir() else ())  # noqa: PTH208
+
+
+def _imported_names(text: str, package: str) -> Iterator[str]:
+    """The full name of all that is imported when this code loads, and some that are not modules.
+
+    Patterns are used because parsing each module would add 0.03 s to every start. They may also
+    match a string, which only makes the hash cover more.
+    """
+    code = _COMMENT.sub("", _NOT_RUN_ON_LOADING.sub("", text)).replace("\\\n", " ")
+    for source, listed in _IMPORT.findall(code):
+        names = re.findall(r"[\w.]+", listed)
+        if not source:
+            yield from names
+            continue
+        with contextlib.suppress(ImportError):  # a relative import outside any package
+            yield (base := importlib.util.resolve_name(source, package))
+            yield from (f"{base}.{name}" for name in names)
