@@ -216,6 +216,8 @@ class Settings:
         layer: The thickness of each band of pavd, in metres.
         reflectance_ratio: The leaves' reflectance over the ground's, for cover and plant area.
             With auto, it is fitted to the flights.
+        columns: The properties that a table of echoes has, in order, in place of the usual ones.
+            A LAS file keeps its standard fields, and has these as its extra bytes.
     """
 
     # Reading
@@ -261,6 +263,7 @@ class Settings:
     denoise: bool = _option(False, _switch)
     layer: float = _option(1.0, _thickness, "METRES")
     reflectance_ratio: float | str = _option("auto", _auto_or_ratio, "auto|K")
+    columns: _Names = _option((), _texts, "NAME,...", affects_results=False)  # no raster has them
 
     def __post_init__(self) -> None:
         for option in fields(self):
