@@ -15,7 +15,7 @@ from lidartools.formats.pulsewaves import PulseWavesFlight, write_pulsewaves
 from lidartools.formats.pulsewaves.decode import RawPulseFlight
 from lidartools.formats.pulsewaves.write.copy import copy_pulsewaves
 from lidartools.formats.sidecars import sibling
-from lidartools.formats.text.reader import write_text
+from lidartools.formats.text.writer import Rows, rows_of, write_text
 from lidartools.jobs.outputs import may_overwrite
 from lidartools.runtime.files import StrPath
 from lidartools.runtime.parallel import ordered_map
@@ -111,20 +111,32 @@ def _write(
     read = flight.read_as_described if isinstance(flight, RawPulseFlight) else flight.read
     is_gedi, to_text = isinstance(flight, GediFlight), output.suffix.lower() != ".pls"
 
+    def read_range(pulses: tuple[int, int]) -> Waveforms:
+        nonlocal has_ids
+        block = read(*pulses)
+        has_ids = "id" in block.attributes
+        return block
+
     def blocks() -> Iterator[Waveforms]:
-        nonlocal written, has_ids
-        for block in ordered_map(lambda each: read(*each), ranges, threads):
+        nonlocal written
+        for block in ordered_map(read_range, ranges, threads):
             advance(len(block))
-            has_ids = "id" in block.attributes
-            if is_gedi and not to_text:
+            if is_gedi:
                 block = rounding(block)
                 flight.header.tags["lossy"] = "copy of GEDI's shots, rounded to whole counts"
             yield block
             written += len(block)
 
+    def rows() -> Iterator[Rows]:
+        nonlocal written
+        for part in ordered_map(lambda each: rows_of(read_range(each), output), ranges, threads):
+            advance(part.pulses)
+            yield part
+            written += part.pulses
+
     with progress(len(wanted), flight.path.name) as advance:
         if to_text:
-            write_text(output, blocks())
+            write_text(output, rows())
         elif isinstance(flight, PulseWavesFlight):
             written = copy_pulsewaves(flight, output, ranges, advance, threads)
         else:

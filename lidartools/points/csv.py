@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from lidartools._typing import Bytes, Floats, Integers
 from lidartools.jit import inline, kernel, subkernel
+from lidartools.numerals import POWERS, count_digits, put_digits
 
 # How many significant digits are written. A float32 gets 7 and an exact float64 gets 15, or two
 # more where those would not read back as the same number. Other float64 columns are rounded to 12.
@@ -18,10 +19,7 @@ _SINGLE, _ROUNDED, _DOUBLE = 7, 12, 15
 # x and y are exact so that an echo which is read back falls in the same pixel.
 _EXACT_COLUMNS = ("x", "y", "gps_time")
 _MAX_CELL_BYTES = 28  # sign, "0.", 17 digits, "e-308" and the comma come to 26
-_POWERS = 10.0 ** np.arange(23)  # the powers of ten that a float64 holds exactly
-_DIGIT_PAIRS = np.frombuffer("".join(f"{n:02}" for n in range(100)).encode(), np.uint8)
 _COMMA, _NEWLINE, _MINUS, _POINT, _ZERO, _E = b",\n-.0e"
-_HUNDRED = np.uint64(100)
 _NEEDS_QUOTES = re.compile(r'[,;"#\t\r\n]|^\s|\s$')  # R's read.table takes a # for a comment
 # What a spreadsheet would run, even in quotes, unless an apostrophe leads it. A number is harmless.
 _FORMULA = re.compile(r"[=@]|[+-](?![0-9]*\.?[0-9]+\Z)")
@@ -34,7 +32,8 @@ def csv_header(columns: Iterable[str]) -> bytes:
 
 def csv_rows(table: Mapping[str, NDArray[Any]]) -> memoryview:
     """The table's lines. A value that is not finite is an empty cell."""
-    if all(map(_fits_a_float, table.values())):
+    no_blank_line = len(table) > 1 or all(map(_is_finite, table.values()))
+    if no_blank_line and all(map(_fits_a_float, table.values())):
         return _rows_of_floats(table)
     parts: list[list[bytes]] = []  # each has one or more neighbouring cells of every row
     for fit, names in groupby(table, lambda name: _fits_a_float(table[name])):
@@ -43,7 +42,13 @@ def csv_rows(table: Mapping[str, NDArray[Any]]) -> memoryview:
             parts.append(bytes(rows).splitlines())
         else:
             parts += [list(map(_cell, table[name].tolist())) for name in names]
-    return memoryview(b"".join(b",".join(row) + b"\n" for row in zip(*parts, strict=True)))
+    # Readers skip a blank line, so an empty cell that is alone in its row is quoted.
+    lines = (b",".join(row) or b'""' for row in zip(*parts, strict=True))
+    return memoryview(b"\n".join([*lines, b""]))
+
+
+def _is_finite(column: NDArray[Any]) -> bool:
+    return column.dtype.kind != "f" or bool(np.isfinite(column).all())
 
 
 def _fits_a_float(column: NDArray[Any]) -> bool:
@@ -112,41 +117,25 @@ def _put_number(text: Bytes, at: int, value: float, digits: int) -> int:
 def _put_plain(text: Bytes, at: int, value: float, digits: int) -> int:
     """Write a number that is not negative, with no exponent and no trailing zeros."""
     whole = np.floor(value)
-    length = 1
-    while whole >= _POWERS[length]:
-        length += 1
+    length = count_digits(whole)
     if whole == value:
-        return _put_digits(text, at, whole, length)
+        return put_digits(text, at, whole, length)
     decimals = max(0, digits - length)
-    while whole == 0 and value * _POWERS[decimals] < _POWERS[digits - 1]:  # leading zeros
+    while whole == 0 and value * POWERS[decimals] < POWERS[digits - 1]:  # leading zeros
         decimals += 1
-    reread = np.rint(value * _POWERS[decimals]) / _POWERS[decimals]
+    reread = np.rint(value * POWERS[decimals]) / POWERS[decimals]
     if (digits == _DOUBLE and reread != value) or (
         digits == _SINGLE and np.float32(reread) != value
     ):
         decimals += 2
-    fraction = np.rint((value - whole) * _POWERS[decimals])
-    if fraction == _POWERS[decimals]:  # it rounded up to the next whole number
+    fraction = np.rint((value - whole) * POWERS[decimals])
+    if fraction == POWERS[decimals]:  # it rounded up to the next whole number
         whole, fraction = whole + 1, 0.0
-        length += whole == _POWERS[length]
-    at = _put_digits(text, at, whole, length)
+        length += whole == POWERS[length]
+    at = put_digits(text, at, whole, length)
     if fraction:
         text[at] = _POINT
-        at = _put_digits(text, at + 1, fraction, decimals)
+        at = put_digits(text, at + 1, fraction, decimals)
         while text[at - 1] == _ZERO:
             at -= 1
     return at
-
-
-@inline
-def _put_digits(text: Bytes, at: int, whole: float, count: int) -> int:
-    """Write a whole number as `count` digits, two at a time. Unsigned division is faster."""
-    rest, end = np.uint64(np.int64(whole)), at + count
-    while end - at > 1:
-        pair = 2 * np.int64(rest % _HUNDRED)
-        rest //= _HUNDRED
-        end -= 2
-        text[end], text[end + 1] = _DIGIT_PAIRS[pair], _DIGIT_PAIRS[pair + 1]
-    if end > at:
-        text[at] = _ZERO + np.int64(rest)
-    return at + count

@@ -22,6 +22,11 @@ def test_round_numbers_are_short_and_undefined_ones_empty():
     assert bytes(csv_rows({name: column[:0] for name, column in table.items()})) == b""
 
 
+def test_a_lone_column_has_no_blank_line_for_readers_to_skip():
+    assert cells("z", np.array([np.nan, 1.5, np.nan])) == ['""', "1.5", '""']
+    assert cells("id", np.array(["", "a"], object)) == ['""', "a"]
+
+
 def test_coordinates_read_back_exactly():
     random = np.random.default_rng(0)
     edges = np.nextafter(10.0 ** np.arange(1, 9), 0)

@@ -1,9 +1,7 @@
-"""Reading and writing waveforms as text, one on each row, with no positions or outgoing pulse."""
+"""Reading waveforms as text, one on each row, with no positions or outgoing pulse."""
 
 import logging
 from array import array
-from collections.abc import Iterable
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -11,15 +9,13 @@ import numpy as np
 from lidartools.errors import FileError
 from lidartools.flight import Flight, FlightHeader
 from lidartools.formats.text.table import TextTable
-from lidartools.runtime.files import StrPath, written_whole
 from lidartools.settings import Settings
-from lidartools.waveforms import Sampling, Segment, Waveforms, offsets_of
+from lidartools.waveforms import Sampling, Waveforms, offsets_of
 
 log = logging.getLogger(__name__)
 
 # A table with a column of one of these names holds points or a time series, and not waveforms.
 _NOT_SAMPLES = {"x", "y", "z", "time", "time_ns", "gps_time"}
-_MAX_GAP = 1_000_000  # samples between two segments, each of which is written as an empty cell
 
 
 class TextFlight(Flight):
@@ -117,53 +113,3 @@ class TextFlight(Flight):
             samples=cells.astype(np.float32)[recorded],
             attributes={"id": np.array(ids, object)} if has_ids else {},
         )
-
-
-def write_text(path: StrPath, blocks: Iterable[Waveforms]) -> None:
-    """Write each pulse's returning waveform as a row, starting at its first sample.
-
-    The gap between two segments is written as empty cells, to the nearest sample. A pulse with no
-    return is written as `nan`, so that rows keep their numbers. If a pulse has several channels,
-    only the lowest is written.
-    """
-    separator = "\t" if Path(path).suffix.lower() == ".tsv" else ","
-    spacings: set[float] = set()
-    left_out = 0
-    with written_whole(path) as partial, partial.open("w", encoding="ascii", newline="") as file:
-        for pulse in chain.from_iterable(blocks):
-            segments = [segment for segment in pulse.returning if len(segment.samples)]
-            kind = min(map(_channel_and_spacing, segments), default=None)
-            kept = [segment for segment in segments if _channel_and_spacing(segment) == kind]
-            left_out += len(segments) - len(kept)
-            spacings.update(segment.sampling.spacing_ns for segment in kept)
-            try:
-                file.write(separator.join(_cells(kept)) + "\n")
-            except ValueError as error:
-                raise FileError(path, f"can't hold pulse {pulse.number}: {error}") from None
-    if left_out:
-        log.warning("%s: a row holds one channel, so %d segments are left out", path, left_out)
-    listed = ", ".join(f"{spacing:g}" for spacing in sorted(spacings))
-    if len(spacings) > 1:
-        log.warning("%s: rows differ in sample spacing (%s ns), which text can't say", path, listed)
-    elif spacings:
-        log.info("%s: read it with --spacing %s", path, listed)
-
-
-def _channel_and_spacing(segment: Segment) -> tuple[int, float]:
-    return segment.sampling.channel, segment.sampling.spacing_ns
-
-
-def _cells(segments: list[Segment]) -> list[str]:
-    """The cells of one pulse's row. Whole numbers are written without a decimal point."""
-    cells: list[str] = []
-    segments = sorted(segments, key=lambda segment: segment.start_ns)
-    for segment in segments:
-        column = (segment.start_ns - segments[0].start_ns) / segment.sampling.spacing_ns
-        if not column - len(cells) < _MAX_GAP:
-            raise ValueError(f"its segments are over {_MAX_GAP:,} samples apart")
-        gap = round(column) - len(cells)
-        samples = segment.samples[max(0, -gap) :]  # if segments overlap, the earlier one is kept
-        whole = (samples == np.rint(samples)).all() and (np.abs(samples) < 1e9).all()
-        cells += [""] * gap
-        cells += map(str, samples.astype(np.int64).tolist() if whole else samples)
-    return cells or ["nan"]
