@@ -28,24 +28,37 @@ Table = dict[str, NDArray[Any]]
 
 
 def asked_properties(settings: Settings) -> tuple[str, ...]:
-    """Those that the user named, in that order. Raises `UsageError` for one that is unknown."""
-    asked = [name.strip() for names in settings.properties for name in names.split(",")]
-    return tuple(dict.fromkeys(find_property(name).name for name in asked))
+    """Those that the user named: any columns, and then any further properties.
+
+    Raises `UsageError` for a name that is unknown, and for a column that is empty or repeated.
+    """
+    columns = _names_in(settings.columns)
+    if "" in columns:
+        raise UsageError(f"columns has an empty name, in {','.join(settings.columns)!r}")
+    asked = [find_property(name).name for name in columns + _names_in(settings.properties)]
+    if repeated := [name for name in columns if columns.count(name) > 1]:
+        raise UsageError(f"columns names {repeated[0]!r} more than once")
+    return tuple(dict.fromkeys(asked))
+
+
+def _names_in(lists: Sequence[str]) -> list[str]:
+    return [name.strip() for names in lists for name in names.split(",")]
 
 
 class EchoRun:
     """Makes passes over one flight's echoes. `counts` are those of the latest pass."""
 
     def __init__(self, flight: Flight, settings: Settings, engine: Engine) -> None:
+        self.asked = asked_properties(settings)
         if settings.bounds and not flight.header.positioned:
             raise FileError(flight.path, "has no positions, which --bounds needs")
         settings = with_mapped_bounds(settings, [flight.path])
         self.flight, self.settings, self.engine = flight, settings, engine
         self.extractor = _prepare(flight, settings)
         self.counts = Counts()
-        self.asked = asked_properties(settings)
         ids = ["id"] if "id" in self.extractor.attributes else []
-        self.columns = tuple(dict.fromkeys([*TABLE_COLUMNS, *self.asked, *ids]))
+        usual = tuple(dict.fromkeys([*TABLE_COLUMNS, *self.asked, *ids]))
+        self.columns = self.asked if settings.columns else usual
         self.needs_terrain = settings.denoise or Need.TERRAIN in needs_of(self.columns)
         projection = self.extractor.projection
         self.near = pulses_near(flight, projection, settings.bounds, self.needs_terrain)

@@ -11,7 +11,7 @@ from lidartools.cli.overwrite import overwrite_option
 from lidartools.properties.registry import properties_help
 from lidartools.settings import Settings, description
 
-_TABLE = ("properties", "bounds", "dtm", "denoise")
+_TABLE = ("columns", "properties", "bounds", "dtm", "denoise")
 
 
 @subcommand
@@ -42,13 +42,14 @@ def command(
     An INPUT is a flight, a folder to search for flights, or - for a list of them on stdin. Unless
     there is just one file, the output is a folder, which gets a file for each flight.
 
-    Every table has the properties listed below, from pulse to echoes, and --property adds any of
-    the others. Dask is used only if --scheduler is given as a flag, and not if a config file
-    names a scheduler, so one file can serve both this command and rasterize.
+    A table has the properties listed below from pulse to echoes, or else those of --columns, and
+    --property adds any others. Dask is used only if --scheduler is given as a flag, and not if a
+    config file names a scheduler, so one file can serve both this command and rasterize.
 
     \b
     Examples:
-      lidartools echoes flight.pls -o echoes.laz --property rh95
+      lidartools echoes flight.pls -o echoes.laz --columns amplitude,width
+      lidartools echoes flight.pls -o echoes.csv --columns x,y,z,rh95
       lidartools echoes flight.pls -o echoes.laz --property classification --property height
       lidartools echoes survey/ -o plot7 --format laz --bounds 560080 4830020 560100 4830040
       lidartools echoes waveforms.csv -o - --spacing 1 --missing 0

@@ -81,7 +81,7 @@ def write_echoes(
     """
     settings = settings or Settings()
     overwrite = may_overwrite(overwrite, settings)
-    asked_properties(settings)  # raises for an unknown one, before any file is opened
+    asked_properties(settings)  # raises for a wrong name, before any file is opened
     suffix = f".{format or 'csv'}".lower()
     if suffix not in _SUFFIXES:
         raise UsageError(f"format must be csv, las or laz, not {format!r}")
@@ -112,7 +112,9 @@ def _write_flight(
             *flight.header.files,
             *filter(None, [settings.response, settings.dtm]),
         ]
-        guard = guarded(files_among(output), inputs, overwrite)
+        # Without its usual first columns, a CSV doesn't show that it is ours.
+        unmarked = suffix == ".csv" and bool(settings.columns)
+        guard = guarded(files_among(output), inputs, overwrite, unmarked)
         if suffix != ".csv" and not flight.header.positioned:
             raise FileError(flight.path, "has no positions, which LAS needs; write a .csv")
         destination = written_whole(output) if files_among(output) else contextlib.nullcontext()
@@ -150,7 +152,7 @@ def _write_csv(run: EchoRun, write: Callable[[bytes | memoryview], object]) -> N
 
 
 def _write_las(run: EchoRun, path: Path, line: int, compress: bool) -> None:
-    from lidartools.points import las
+    from lidartools.points import las, las_records
 
     if len(longest := max(run.columns, key=len)) > las.MAX_NAME_LENGTH:
         raise UsageError(f"{longest!r} is too long a name for LAS; give it fewer digits")
@@ -158,8 +160,9 @@ def _write_las(run: EchoRun, path: Path, line: int, compress: bool) -> None:
     lookup = run.settings.lookup
     if "id" in run.columns:
         log.warning("%s: LAS can't hold text, so id is left out; write a .csv", run.flight.path)
-    columns = [*(name for name in run.columns if name != "id"), "scan_angle"]
-    extra = las.extra_bytes(columns, run.asked)
+    stored = [name for name in run.columns if name != "id"]
+    columns = [*las_records.STANDARD_COLUMNS, "pulse", *stored]  # a source ID goes by the pulse
+    extra = las.extra_bytes(stored, run.asked)
     if unseen := [name for name in extra[las.LIDR_FIELDS :] if name in run.asked]:
         message = "%s: lidR loads only the first %d extra fields, and so won't see %s"
         log.warning(message, run.flight.path, las.LIDR_FIELDS, ", ".join(unseen))
@@ -170,11 +173,13 @@ def _write_las(run: EchoRun, path: Path, line: int, compress: bool) -> None:
         projection.crs, header.system, adjusted_time, units, sources, line, str(run.flight.path)
     )
     threads = run.settings.threads or default_threads()
-    write = functools.partial(las.write_las, path, compress=compress, threads=threads)
+    write = functools.partial(
+        las.write_las, path, compress=compress, threads=threads, rounded=bool(run.settings.columns)
+    )
     try:
         with run.blocks(dict, columns) as tables:
             write(tables, metadata)
-    except las.TooWide:
+    except las_records.TooWide:
         log.warning("%s: echoes lie thousands of km apart; rescaling", run.flight.path)
         with run.blocks(dict, "xyz") as tables:
             bounds = las.bounds_of(tables)

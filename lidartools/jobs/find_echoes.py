@@ -18,9 +18,10 @@ if TYPE_CHECKING:
 def find_echoes(input: StrPath, settings: Settings | None = None) -> Iterator[Table]:
     """A flight's echoes, a block at a time, as a dict from each column's name to its array.
 
-    The columns are those of an echo table and any in `settings.properties`. Rows are in pulse
-    order, then echo order, and lie within any `settings.bounds`. There is at least one block, and
-    a block may be empty. `echoes_dataframe` gives all the blocks as one table.
+    The columns are `settings.columns`, or else those of an echo table, and then any in
+    `settings.properties`. Rows are in pulse order, then echo order, and lie within any
+    `settings.bounds`. There is at least one block, and a block may be empty. `echoes_dataframe`
+    gives all the blocks as one table.
 
     If `settings.scheduler` names a Dask cluster, its workers find the echoes, and they must see
     the flight under the same path. If it does not answer, threads are used, with a warning.

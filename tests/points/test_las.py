@@ -14,6 +14,7 @@ def table_of(count, x=5e5, y=48e5):
         "y": np.full(count, y),
         "z": 100.0 - np.arange(count),
         "gps_time": np.full(count, 7.5),
+        "scan_angle": np.full(count, -3.0, np.float32),
         "amplitude": np.full(count, 70_000, np.float32),
         "channel": np.full(count, 5),
         "echo": np.arange(count) + 1,
@@ -21,9 +22,9 @@ def table_of(count, x=5e5, y=48e5):
     }
 
 
-def written(tmp_path, tables, crs="EPSG:32611"):
-    metadata = LasMetadata(crs, "Scanner é", True, UNITS)
-    write_las(tmp_path / "a.las", tables, metadata, compress=False)
+def written(tmp_path, tables, crs="EPSG:32611", units=UNITS, compress=False, **options):
+    metadata = LasMetadata(crs, "Scanner é", True, units)
+    write_las(tmp_path / "a.las", tables, metadata, compress=compress, **options)
     return laspy.read(tmp_path / "a.las")
 
 
@@ -72,3 +73,38 @@ def test_extra_bytes_are_exact_and_their_unused_limits_are_zero(tmp_path):
     # The records follow a 375-byte header and a VLR's 54. Their limits are at bytes 40 to 159.
     records = np.fromfile(tmp_path / "a.las", np.uint8, 5 * 192, offset=375 + 54).reshape(5, 192)
     assert bytes(records[0, 4:13]) == b"amplitude" and not records[:, 40:160].any()
+
+
+def test_rounding_keeps_a_millionth_at_any_size_and_never_overflows(tmp_path):
+    sizes = (10 ** np.random.default_rng(0).uniform(-30, 38, 1000)).astype(np.float32)
+    odd_nan = np.array([2**32 - 1], np.uint32).view(np.float32)[0]
+    exact = np.array([0, 65535, np.nan, odd_nan, -np.inf, np.finfo("f4").max], np.float32)
+    widths = np.concatenate([exact, sizes, -sizes])
+    tables = [table_of(len(widths)) | {"width": widths}]
+    stored = written(tmp_path, tables, units={"width": "ns"}, rounded=True).width
+    np.testing.assert_array_equal(stored[: len(exact)], exact)
+    np.testing.assert_allclose(stored[len(exact) :], widths[len(exact) :], rtol=1e-6)
+    assert not (stored[len(exact) :].view(np.uint32) % 16).any()
+
+
+@pytest.mark.parametrize("compress", [False, True])
+def test_the_header_sums_up_blocks_of_any_size(tmp_path, compress):
+    tables = [table_of(2, x=6e5), table_of(0), table_of(60_000), table_of(1, y=47e5)]
+    las = written(tmp_path, tables, threads=2, compress=compress)
+    np.testing.assert_allclose(las.z, np.concatenate([table["z"] for table in tables]))
+    assert las.header.mins.tolist() == [5e5, 47e5, 101 - 60_000]
+    assert las.header.maxs.tolist() == [6e5, 48e5, 100]
+    assert las.header.number_of_points_by_return.tolist() == [3, 2, *[1] * 11, 59_986, 1]
+    with laspy.open(tmp_path / "a.las") as reader:
+        reader.seek(55_002)
+        assert reader.read_points(1).z[0] == 100 - 55_000
+
+
+@pytest.mark.parametrize("count", [50_000, 100_001])
+def test_the_sizes_of_tables_change_no_byte(tmp_path, count):
+    table, files = table_of(count), set()
+    for size in (7_001, 50_000, count):
+        parts = [{k: v[n : n + size] for k, v in table.items()} for n in range(0, count + 1, size)]
+        assert len(written(tmp_path, parts, compress=True)) == count
+        files.add((tmp_path / "a.las").read_bytes())
+    assert len(files) == 1
