@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -17,6 +16,7 @@ from lidartools.properties.denoise import without_noise
 from lidartools.properties.geometry import along_beam
 from lidartools.properties.registry import find_property
 from lidartools.properties.scan_angle import scan_angles
+from lidartools.runtime.once import computed_once
 from lidartools.settings import Settings
 from lidartools.waveforms import METRES_PER_NS, Waveforms
 
@@ -77,12 +77,12 @@ class Columns:
             return np.full(len(self.echoes), np.nan)
         return self.waveforms.attributes[name][self.pulse_index]
 
-    @cached_property
+    @computed_once
     def pulse_index(self) -> Integers:
         """The index of each echo's pulse in the block."""
         return self.echoes.rows["pulse"].astype(np.int64)
 
-    @cached_property
+    @computed_once
     def sampling_index(self) -> NDArray[np.int32]:
         """The index of each echo's sampling in `waveforms.samplings`."""
         return self.waveforms.sampling[self.echoes.rows["segment"]]
@@ -93,28 +93,29 @@ class Columns:
 
     # Geometry
 
-    @cached_property
+    @computed_once
     def trigger_ns(self) -> Floats:
         return self.echoes.rows["time_ns"] - self.echoes.rows["rise_ns"]
 
-    @cached_property
+    @computed_once
     def time_ns(self) -> Floats:
         """The time at which an echo is placed: that of its peak or of its trigger."""
         return self.trigger_ns if self.settings.position == "trigger" else self.field("time_ns")
 
     def position_at(self, pulses: Integers, times_ns: Floats) -> Positions:
-        x, y, z = along_beam(self.waveforms.anchor, self.waveforms.step, pulses, times_ns)
+        x, y, z = (np.empty(len(pulses)) for _ in "xyz")
+        along_beam(self.waveforms.anchor, self.waveforms.step, pulses, times_ns, x, y, z)
         return Positions(*self.projection.project(x, y, z))
 
-    @cached_property
+    @computed_once
     def position(self) -> Positions:
         return self.position_at(self.pulse_index, self.time_ns)
 
-    @cached_property
+    @computed_once
     def trigger_position(self) -> Positions:
         return self.position_at(self.pulse_index, self.trigger_ns)
 
-    @cached_property
+    @computed_once
     def metres_per_ns(self) -> Floats:
         return self.projection.metres_per_ns(self.waveforms)[self.pulse_index]
 
@@ -137,7 +138,7 @@ class Columns:
 
     # The terrain. Without one, no echo has a height or a class.
 
-    @cached_property
+    @computed_once
     def _heights_and_classes(self) -> tuple[Floats, NDArray[np.uint8]]:
         if not self.terrain:
             return np.full(len(self.echoes), np.nan), np.full(
@@ -168,7 +169,7 @@ class Columns:
                 amplitude[these] = radiometry.look_up(table, raw_counts)
         return amplitude
 
-    @cached_property
+    @computed_once
     def backscatter(self) -> Floats:
         rows, outgoing = self.echoes.rows, self.echoes.outgoing
         return radiometry.backscatter(
@@ -232,7 +233,7 @@ class Columns:
         times_ns = top_ns + fraction * (bottom_ns - top_ns)
         return energy.fraction_at_time(self._profiles, times_ns)[self.pulse_index]
 
-    @cached_property
+    @computed_once
     def _profiles(self) -> energy.Profiles:
         return energy.profiles_of(self.waveforms, self.echoes, self.parameters)
 

@@ -1,19 +1,22 @@
 """Positions along a pulse's beam, which is a straight line through the pulse's anchor."""
 
-import numpy as np
-
 from lidartools._typing import Floats, Integers
 from lidartools.jit import kernel
 
 
-@kernel
-def along_beam(anchor: Floats, step: Floats, pulses: Integers, times_ns: Floats) -> Floats:
-    """Where these pulses were at these times: anchor + time * step, in the file's coordinates.
-
-    The result has three rows, which are x, y and z.
-    """
-    positions = np.empty((3, len(pulses)))
+@kernel(allocates=False)
+def along_beam(
+    anchor: Floats,
+    step: Floats,
+    pulses: Integers,
+    times_ns: Floats,
+    x: Floats,
+    y: Floats,
+    z: Floats,
+) -> None:
+    """Fill in where these pulses were at these times: anchor + time * step, as the file has it."""
     for k in range(len(pulses)):
-        for axis in range(3):
-            positions[axis, k] = anchor[pulses[k], axis] + times_ns[k] * step[pulses[k], axis]
-    return positions
+        p, time = pulses[k], times_ns[k]
+        x[k] = anchor[p, 0] + time * step[p, 0]
+        y[k] = anchor[p, 1] + time * step[p, 1]
+        z[k] = anchor[p, 2] + time * step[p, 2]
