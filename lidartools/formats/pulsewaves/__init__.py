@@ -9,6 +9,7 @@ be compressed (.plz, .wvz). Start at `reader.py`; the modules that it uses are:
     pulse_file.py, waves_file.py               reading the bytes of a range of pulses
     parse.py, decode.py                        from those bytes to segments, then to `Waveforms`
     validation.py, faults.py                   detecting damage, and the messages for it
+    sound_blocks.py                            the quick way through a block that has no damage
     segment_count_quirk.py                     a fixed count of three segments that may mean two
     outgoing_width_quirk.py                    8-bit outgoing samples that are described as 16-bit
     pulsezip/, write/                          decompression, and writing

@@ -13,7 +13,11 @@ from lidartools.flight import Flight
 from lidartools.formats.integers import as_int64, unsigned_at
 from lidartools.formats.pulsewaves.descriptors import Descriptors
 from lidartools.formats.pulsewaves.header import source_id_bytes, source_ids_in
-from lidartools.formats.pulsewaves.outgoing_width_quirk import MENDED, mend_outgoing_width
+from lidartools.formats.pulsewaves.outgoing_width_quirk import (
+    MENDED,
+    has_16_bit_outgoing,
+    mend_outgoing_width,
+)
 from lidartools.formats.pulsewaves.parse import ParsedWaves, parse_waves
 from lidartools.formats.pulsewaves.pulse_file import PulseFile
 from lidartools.formats.pulsewaves.structures import PLAIN_WAVES_HEADER, TARGET_UNITS, Row, Table
@@ -53,7 +57,7 @@ class RawPulseFlight(Flight):
 
     def read(self, start: int, stop: int) -> Waveforms:
         block = self.read_as_described(start, stop)
-        if mend_outgoing_width(block).any():
+        if has_16_bit_outgoing(block.samplings) and mend_outgoing_width(block).any():
             with _NOTING:
                 if MENDED not in self.header.notes:
                     self.header.notes.append(MENDED)
@@ -86,9 +90,10 @@ def to_waveforms(
 ) -> Waveforms:
     """Decode a block with the scales and offsets of its pulse file's `header`."""
     count, waves = len(raw.number), raw.waves
-    anchor, step, anchor_ns = np.empty((count, 3)), np.empty((count, 3)), np.empty(count)
-    scale, offset = header["scale"].copy(), header["offset"].copy()
-    _place_pulses(descriptors.table, raw.fields, scale, offset, anchor, step, anchor_ns)
+    anchor, step = np.empty((count, 3)), np.empty((count, 3))
+    gps_time, anchor_ns = np.empty(count), np.empty(count)
+    scales = header["scale"], header["offset"], header["time_scale"], header["time_offset"]
+    _place_pulses(descriptors.table, raw.fields, *scales, gps_time, anchor, step, anchor_ns)
     if not positioned:
         anchor[:] = step[:] = np.nan
     samples = np.empty(waves.sample_offsets[-1], np.float32)
@@ -96,7 +101,7 @@ def to_waveforms(
     return Waveforms(
         descriptors.samplings,
         raw.number,
-        raw.fields["time"] * header["time_scale"] + header["time_offset"],
+        gps_time,
         anchor,
         step,
         anchor_ns,
@@ -114,12 +119,16 @@ def _place_pulses(
     fields: Table,
     scale: Floats,
     offset: Floats,
+    time_scale: float,
+    time_offset: float,
+    gps_time: Floats,
     anchor: Floats,
     step: Floats,
     anchor_ns: Floats,
 ) -> None:
     for p in range(len(fields)):
         pulse = fields[p]
+        gps_time[p] = pulse["time"] * time_scale + time_offset
         descriptor = table[pulse["descriptor"]]
         per_ns = 1 / (TARGET_UNITS * descriptor["unit_ns"])
         for axis in range(3):
@@ -137,14 +146,14 @@ def _gather_samples(waves: ParsedWaves, sizes: Integers, samples: NDArray[np.flo
     for s in range(len(waves.sampling)):
         at, first, size = waves.position[s], waves.sample_offsets[s], sizes[waves.sampling[s]]
         count = waves.sample_offsets[s + 1] - first
+        # It is faster to convert whole vectors than to finish with a scalar loop. The next
+        # segment overwrites the surplus.
+        rounded = min((count + _VECTOR - 1) // _VECTOR * _VECTOR, len(samples) - first)
         if size == 1:
-            # It is faster to convert whole vectors than to finish with a scalar loop. The next
-            # segment overwrites the surplus.
-            rounded = (count + _VECTOR - 1) // _VECTOR * _VECTOR
-            for i in range(min(rounded, len(data) - at, len(samples) - first)):
+            for i in range(min(rounded, len(data) - at)):
                 samples[np.uint64(first + i)] = data[np.uint64(at + i)]
         elif size == 2:
-            for i in range(count):
+            for i in range(min(rounded, (len(data) - at) >> 1)):
                 low, high = data[np.uint64(at + 2 * i)], data[np.uint64(at + 2 * i + 1)]
                 samples[np.uint64(first + i)] = np.int32(as_int64(low) | as_int64(high) << 8)
         else:

@@ -10,12 +10,14 @@ The lengths add up, so only the samples can show it. Each pulse is judged by its
 so the result is the same however a flight is cut into blocks.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 from lidartools._typing import Integers, Mask
 from lidartools.jit import kernel, subkernel
-from lidartools.waveforms import Waveforms
+from lidartools.waveforms import Sampling, Waveforms
 
 MENDED = (
     "some pulses are described as 16-bit, but their outgoing samples are 8-bit, so their returns "
@@ -31,14 +33,19 @@ _MIN_PEAK = 24  # counts from a pulse's lowest byte to its highest; less could b
 _MAX_ROUGHNESS = 0.42
 
 
+def has_16_bit_outgoing(samplings: Sequence[Sampling]) -> bool:
+    """Whether a flight can have such pulses at all."""
+    return any(each.outgoing and 8 < each.bits <= 16 for each in samplings)
+
+
 def mend_outgoing_width(block: Waveforms) -> Mask:
     """Put right, in place, the samples of each such pulse. Returns which pulses those were."""
     mended = np.zeros(len(block), bool)
-    two_bytes = np.array([8 < sampling.bits <= 16 for sampling in block.samplings], bool)
-    outgoing = np.array([sampling.outgoing for sampling in block.samplings], bool)
-    if (two_bytes & outgoing).any():
-        kinds = (two_bytes & outgoing)[block.sampling], (two_bytes & ~outgoing)[block.sampling]
-        _mend(block.segment_offsets, block.sample_offsets, *kinds, block.samples, mended)
+    if has_16_bit_outgoing(block.samplings):
+        outgoing = np.array([8 < s.bits <= 16 and s.outgoing for s in block.samplings])
+        returning = np.array([8 < s.bits <= 16 and not s.outgoing for s in block.samplings])
+        offsets = block.segment_offsets, block.sample_offsets
+        _mend(*offsets, block.sampling, outgoing, returning, block.samples, mended)
     return mended
 
 
@@ -46,18 +53,19 @@ def mend_outgoing_width(block: Waveforms) -> Mask:
 def _mend(
     segment_offsets: Integers,
     sample_offsets: Integers,
+    sampling: NDArray[np.int32],
     outgoing: Mask,
     returning: Mask,
     samples: NDArray[np.float32],
     mended: Mask,
 ) -> None:
-    """`outgoing` and `returning` mark the segments of each kind that have two bytes a sample."""
+    """`outgoing` and `returning` mark the samplings of each kind that have two bytes a sample."""
     for p in range(len(mended)):
         s, stop = segment_offsets[p], segment_offsets[p + 1]
-        if stop - s < 2 or not (outgoing[s] and returning[s + 1]):
+        if stop - s < 2 or not (outgoing[sampling[s]] and returning[sampling[s + 1]]):
             continue
         after = s + 2
-        while after < stop and returning[after]:
+        while after < stop and returning[sampling[after]]:
             after += 1
         own = samples[sample_offsets[s] : sample_offsets[after]]
         n = sample_offsets[s + 1] - sample_offsets[s]

@@ -59,21 +59,18 @@ def parse_waves(
     Raises MemoryError if the pulses have far more segments than their bytes could hold.
     """
     count = len(fields)
-    end, length = np.empty((2, count), np.int64)
-    fault, offsets = np.empty(count, np.uint8), np.zeros(count + 1, np.int64)
+    end, length = np.empty(count, np.int64), np.empty(count, np.int64)
+    fault, offsets = np.empty(count, np.uint8), np.empty(count + 1, np.int64)
+    pulses = (data, begin, end, length, has_third_segment, fault, offsets)
     # The number of segments is not known beforehand. Three for each pulse is nearly always enough.
     capacity = 3 * count + MAX_SEGMENTS
     while capacity < 64 * count + 4 * len(data) + (1 << 22):
+        sampling, start_ns = np.empty(capacity, np.int32), np.empty(capacity)
         position, sample_offsets = np.empty(capacity, np.int64), np.empty(capacity + 1, np.int64)
-        sample_offsets[0] = 0
-        segments = (np.empty(capacity, np.int32), np.empty(capacity), position, sample_offsets)
-        waves = ParsedWaves(data, begin, end, length, has_third_segment, fault, offsets, *segments)
-        if _parse_pulses(descriptors.table, descriptors.parts, fields, limit, waves):
-            return waves._replace(
-                sampling=waves.sampling[: offsets[-1]],
-                start_ns=waves.start_ns[: offsets[-1]],
-                position=position[: offsets[-1]],
-                sample_offsets=sample_offsets[: offsets[-1] + 1],
+        waves = ParsedWaves(*pulses, sampling, start_ns, position, sample_offsets)
+        if (n := _parse_pulses(descriptors.table, descriptors.parts, fields, limit, waves)) >= 0:
+            return ParsedWaves(
+                *pulses, sampling[:n], start_ns[:n], position[:n], sample_offsets[: n + 1]
             )
         capacity *= 4
     raise MemoryError
@@ -82,17 +79,18 @@ def parse_waves(
 @kernel(allocates=False)
 def _parse_pulses(
     table: Table, parts: Table, fields: Table, limit: Integers, waves: ParsedWaves
-) -> bool:
-    """Fill in `waves`. Returns False if its arrays of segments are too short."""
+) -> int:
+    """Fill in `waves`, and return the number of segments, or -1 if its arrays are too short."""
+    waves.segment_offsets[0] = waves.sample_offsets[0] = 0
     for p in range(len(fields)):
         first = waves.segment_offsets[p]
         if first + MAX_SEGMENTS > len(waves.sampling):
-            return False
+            return -1
         waves.end[p], waves.segment_offsets[p + 1] = waves.begin[p], first
         descriptor = table[fields[p]["descriptor"]]
         fault = _parse_pulse(descriptor, parts, waves, p, min(limit[p], len(waves.data)))
         waves.fault[p], waves.length[p] = fault.value, waves.end[p] - waves.begin[p]
-    return True
+    return int(waves.segment_offsets[-1])
 
 
 @inline

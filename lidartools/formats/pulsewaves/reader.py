@@ -12,6 +12,7 @@ from lidartools.formats.pulsewaves.decode import RawPulseFlight, RawPulses, to_w
 from lidartools.formats.pulsewaves.header import flight_facts
 from lidartools.formats.pulsewaves.pulse_file import PulseFile
 from lidartools.formats.pulsewaves.segment_count_quirk import ThirdSegmentDetector
+from lidartools.formats.pulsewaves.sound_blocks import read_if_sound
 from lidartools.formats.pulsewaves.structures import pulse_fields
 from lidartools.formats.pulsewaves.tags import read_tags
 from lidartools.formats.pulsewaves.validation import Validator, longest_waves
@@ -19,12 +20,13 @@ from lidartools.formats.pulsewaves.waves_file import WavesFile
 from lidartools.formats.random_access import RandomAccessFile
 from lidartools.formats.sidecars import PulseWavesFiles
 from lidartools.settings import Settings
-from lidartools.waveforms import Waveforms
+from lidartools.waveforms import STRETCH_PULSES, Waveforms
 
 # On opening, this many runs of this many pulses are read, spread from the first pulse to the
 # last. More would describe the file better, but would make opening slower.
 _PROBE_RUNS, _PROBE_PULSES = 5, 64
-_BLOCK_SAMPLES = 6 << 20  # a block should have no more samples than this, which is 24 MB of floats
+_BLOCK_SAMPLES = 8 << 20  # a block should have no more samples than this, which is 32 MB of floats
+_SHARED_SAMPLES = 6 << 24  # by sharing waves, a block may have so many more than its bytes allow
 
 
 class PulseWavesFlight(PulseWavesFiles, RawPulseFlight):
@@ -34,9 +36,9 @@ class PulseWavesFlight(PulseWavesFiles, RawPulseFlight):
     With `allow_gaps` they are ignored.
     """
 
-    # Blocks are large, because threads lose about 2 ms on each in handing over the GIL.
+    # Blocks are large, because each holds the GIL for about the same time, whatever its size.
     # `_probe` lowers this where waveforms are long.
-    block_pulses = 1 << 16
+    block_pulses = 96 * STRETCH_PULSES
 
     def __init__(self, path: Path, settings: Settings, *, allow_gaps: bool = False) -> None:
         files = pulse_path, waves_path = PulseWavesFiles.files(path)
@@ -63,6 +65,9 @@ class PulseWavesFlight(PulseWavesFiles, RawPulseFlight):
 
     def read_raw(self, start: int, stop: int) -> RawPulses:
         """Compressed files are decompressed, but the records' offsets still point into the .wvz."""
+        limits = self._validator.limits
+        if raw := read_if_sound(self.pulse_file, self.waves_file, limits, start, stop):
+            return raw
         raw = self._read_with_faults(start, stop)
         if not raw.waves.fault.any():
             return raw
@@ -98,7 +103,7 @@ class PulseWavesFlight(PulseWavesFiles, RawPulseFlight):
         try:
             raw = self._load(start, stop)
             # Pulses may share their waves, so a small file could claim any number of samples.
-            if raw.waves.sample_offsets[-1] > 16 * (len(raw.waves.data) + _BLOCK_SAMPLES):
+            if raw.waves.sample_offsets[-1] > 16 * len(raw.waves.data) + _SHARED_SAMPLES:
                 raise MemoryError
             self._validator.mark_faults(raw)
         except MemoryError:
@@ -134,9 +139,8 @@ class PulseWavesFlight(PulseWavesFiles, RawPulseFlight):
         longest = longest_waves(runs)
         self.waves_file.read_ahead = max(1024, 4 * longest)
         mean_samples = sum(run.waves.sample_offsets[-1] for run in runs) / max(len(fields), 1)
-        pulse_samples = max(mean_samples, longest / 4)
-        while self.block_pulses > 1 and self.block_pulses * pulse_samples > _BLOCK_SAMPLES:
-            self.block_pulses //= 2
+        most = max(1, int(_BLOCK_SAMPLES / max(mean_samples, longest / 4, 1)))
+        self.block_pulses = min(self.block_pulses, most - most % STRETCH_PULSES or most)
 
         for each in ranges:  # again, now that the limits are known
             self.read_raw(*each)

@@ -193,7 +193,7 @@ def text_of(field: bytes) -> str:
 
 def pulse_fields(records: Bytes) -> Table:
     """The standard fields of pulse records, which are given as one row of bytes each."""
-    return np.ascontiguousarray(records[:, : PULSE.itemsize]).view(PULSE)[:, 0]
+    return np.frombuffer(np.ascontiguousarray(records[:, : PULSE.itemsize]), PULSE)
 
 
 PLAIN_WAVES_HEADER = pack(WAVES_HEADER, signature=WAVES_SIGNATURE)

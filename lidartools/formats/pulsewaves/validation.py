@@ -6,6 +6,7 @@ not from the specification: tighter ones would catch more damage, but refuse mor
 """
 
 import logging
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,9 @@ from lidartools.errors import FileError
 from lidartools.formats.pulsewaves.decode import RawPulses
 from lidartools.formats.pulsewaves.faults import MESSAGES, PULSE_FILE_FAULTS, SALVAGE_HINT, Fault
 from lidartools.formats.pulsewaves.pulse_file import PulseFile
-from lidartools.formats.pulsewaves.structures import TARGET_UNITS, Table
+from lidartools.formats.pulsewaves.structures import TARGET_UNITS, Row, Table
 from lidartools.formats.pulsewaves.waves_file import WavesFile
-from lidartools.jit import kernel
+from lidartools.jit import inline, kernel
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +45,7 @@ class Validator:
 
     def __init__(self, pulses: PulseFile, waves: WavesFile, allow_gaps: bool) -> None:
         self._pulses, self._waves, self._allow_gaps = pulses, waves, allow_gaps
-        self._descriptors, self._limits = pulses.descriptors, PlausibilityLimits()
+        self._descriptors, self.limits = pulses.descriptors, PlausibilityLimits()
 
     def refuse_foreign_waves(self, runs: list[RawPulses]) -> None:
         """Refuse, even when salvaging, a waves file in which hardly any pulse fits.
@@ -71,7 +72,7 @@ class Validator:
         max_start_ns = max(_AIRBORNE_NS, min(4 * median_ns, _ORBITAL_NS))
         end_to_end = _count_exact_fits(runs) > 0.6 * sum(run.waves.valid().sum() for run in runs)
         suspect_room = 2 * longest_waves(runs) if end_to_end else 0
-        self._limits = PlausibilityLimits(min_step, max_step, max_start_ns, suspect_room)
+        self.limits = PlausibilityLimits(min_step, max_step, float(max_start_ns), suspect_room)
 
     def check_end_of_waves(self, runs: list[RawPulses], salvage: bool) -> None:
         """Warn of bytes after the last pulse's waves, or refuse them.
@@ -98,11 +99,14 @@ class Validator:
         log.warning("%s: %s", path, cause)
 
     def mark_faults(self, raw: RawPulses) -> None:
-        """Set the fault of each pulse that parsed, but is not plausible."""
+        """Set the fault of each pulse that parsed, but is not plausible.
+
+        `sound_blocks.py` must pass no block in which this would find a fault.
+        """
         if not self._allow_gaps:
             self._mark_shortfalls(raw)
         # The extremes are tested first, as that is quick and nearly every block passes.
-        limits, steps, starts = self._limits, self._step_lengths(raw), raw.waves.start_ns
+        limits, steps, starts = self.limits, self._step_lengths(raw), raw.waves.start_ns
         if len(steps) and not limits.min_step <= steps.min() <= steps.max() <= limits.max_step:
             pulse, _ = self._returning_segments(raw)
             impossible = (steps[pulse] < limits.min_step) | (steps[pulse] > limits.max_step)
@@ -138,7 +142,7 @@ class Validator:
             return
         # Zeroed bytes parse as a pulse with no samples, which is suspect in any file.
         empty = (waves.samples_per_pulse()[short] == 0) & (length > 0)
-        suspect &= room <= np.where(empty, self._waves.read_ahead, self._limits.suspect_room)
+        suspect &= room <= np.where(empty, self._waves.read_ahead, self.limits.suspect_room)
         starts, stops = (offsets + length)[suspect], (offsets + room)[suspect]
         explained = self._waves.holds_whole_pulses(starts, stops)
         waves.fault[short[suspect][~explained]] = Fault.SHORTFALL
@@ -176,13 +180,19 @@ def _step_limits(lengths: Floats) -> tuple[float, float]:
     # The length is constant if all axes have the same unit, and the limits can then be tight.
     # Otherwise, as with degrees and metres, it varies with the scan angle.
     factor = 1.5 if p90 - p10 < 0.01 * median and len(lengths) >= 10 else 5
-    return median / factor, median * factor
+    return float(median / factor), float(median * factor)
 
 
 @kernel(allocates=False)
 def _fill_step_lengths(table: Table, fields: Table, scale: Floats, lengths: Floats) -> None:
     for p in range(len(fields)):
-        pulse, square = fields[p], 0.0
-        for axis in range(3):
-            square += ((np.int64(pulse["target"][axis]) - pulse["anchor"][axis]) * scale[axis]) ** 2
-        lengths[p] = np.sqrt(square) / (TARGET_UNITS * table[pulse["descriptor"]]["unit_ns"])
+        lengths[p] = step_length(table, fields[p], scale)
+
+
+@inline
+def step_length(table: Table, pulse: Row, scale: Floats) -> float:
+    """How far a pulse travels in a ns, in the file's units."""
+    square = 0.0
+    for axis in range(3):
+        square += ((np.int64(pulse["target"][axis]) - pulse["anchor"][axis]) * scale[axis]) ** 2
+    return math.sqrt(square) / (TARGET_UNITS * table[pulse["descriptor"]]["unit_ns"])

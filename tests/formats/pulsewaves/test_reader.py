@@ -160,7 +160,7 @@ def test_a_rare_long_pulse_is_read_whole(tmp_path):
 
 def test_long_waveforms_come_in_smaller_blocks(tmp_path):
     long = Layout((Part(segment_bits=0, sample_bits=0, segments=1, samples=8000),))
-    assert lidartools.open(build(tmp_path / "a.pls", [long], 2).pls).block_pulses == 512
+    assert lidartools.open(build(tmp_path / "a.pls", [long], 2).pls).block_pulses == 1024
 
 
 def test_a_file_may_end_with_its_last_pulse(tmp_path):
