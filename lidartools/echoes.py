@@ -1,6 +1,7 @@
 """`Echoes`: what fitters find in a block of pulses, as flat arrays."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +9,18 @@ from numpy.typing import NDArray
 # The classes of echoes, as the LAS format numbers them.
 UNCLASSIFIED, GROUND_CLASS, LOW_NOISE, HIGH_NOISE = 1, 2, 7, 18
 
+
+def record_type(fields: list[tuple[str, str]]) -> np.dtype[Any]:
+    """A structured dtype whose fields are attributes of each row, as kernels expect.
+
+    Plain arrays of it are used in place of `np.recarray`, which makes a new dtype for every slice.
+    numba must examine each new dtype that a kernel is given, and holds the GIL meanwhile.
+    """
+    return np.dtype((np.record, np.dtype(fields, align=True)))
+
+
 # Times are in ns from the pulse's anchor, corrected for the range reference.
-ECHO = np.dtype(
+ECHO = record_type(
     [
         ("time_ns", "f8"),  # of the peak
         ("time_error_ns", "f4"),  # one sd; NaN if the fitter gives none
@@ -28,10 +39,9 @@ ECHO = np.dtype(
         ("saturated", "?"),
         ("fallback", "?"),  # the fit failed, and this is the first-difference estimate
     ],
-    align=True,
 )
 
-OUTGOING = np.dtype(
+OUTGOING = record_type(
     [
         ("amplitude", "f4"),  # NaN where it was not measured
         ("fwhm_ns", "f4"),
@@ -50,9 +60,11 @@ def is_noise(classes: NDArray[np.uint8]) -> NDArray[np.bool_]:
 class Echoes:
     """A block's echoes, in pulse order and then in order of time."""
 
-    rows: np.recarray  # of ECHO
-    outgoing: np.recarray  # of OUTGOING, for each pulse
+    rows: NDArray[Any]  # of ECHO
+    outgoing: NDArray[Any]  # of OUTGOING, for each pulse
     returning_pulses: int  # how many had a waveform in which to seek echoes
+    silent_pulses: int  # how many of those had no echo
+    fallbacks: int  # how many of the rows have `fallback`
     # Beside the block's samples: each returning one less baseline and ringing. Empty unless asked.
     signal: NDArray[np.float32]
 

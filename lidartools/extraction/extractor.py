@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,7 +45,8 @@ class Counts:
     silent_pulses: int = 0  # pulses with a returning waveform, but no echo in it
 
     def __add__(self, other: "Counts") -> "Counts":
-        return Counts(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Counts(*(a + b for a, b in pairs))
 
 
 @dataclass(frozen=True)
@@ -120,8 +121,8 @@ class Extractor:
             pulses=len(waveforms),
             returning_pulses=echoes.returning_pulses,
             echoes=len(echoes),
-            fallbacks=int(np.count_nonzero(echoes.rows["fallback"])),
-            silent_pulses=echoes.returning_pulses - int(np.count_nonzero(echoes.rows["echo"] == 1)),
+            fallbacks=echoes.fallbacks,
+            silent_pulses=echoes.silent_pulses,
         )
         return derived, counts
 

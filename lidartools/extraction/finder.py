@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,6 @@ from lidartools.instrument import spaceborne
 from lidartools.instrument.channels import relate_channels
 from lidartools.instrument.estimate import Curve, learn_models
 from lidartools.instrument.strongest_peak import UNFITTED
-from lidartools.jit import kernel
 from lidartools.orbit import is_spaceborne
 from lidartools.settings import Settings
 from lidartools.waveforms import Waveforms
@@ -82,23 +80,13 @@ class EchoFinder:
         peaks = self.fitter.borrow_peaks(batch)
         emitted = self.outgoing.measure(waveforms, batch, outgoing)
         segments = SegmentTimes(
-            waveforms.segment_offsets, waveforms.sampling, waveforms.start_ns, self.channels
+            waveforms.segment_offsets,
+            waveforms.sampling,
+            waveforms.start_ns,
+            waveforms.sample_offsets,
+            self.channels,
+            self.parameters,
         )
-        rows: Any = np.recarray(len(peaks) + 1, ECHO)
-        count = assemble(segments, peaks, emitted, rows)
-        return Echoes(
-            rows[:count], emitted, _returning(batch, waveforms.segment_offsets), batch.signal
-        )
-
-
-@kernel(allocates=False)
-def _returning(batch: FitBatch, offsets: Any) -> int:
-    """How many pulses have samples in which echoes are sought."""
-    count = 0
-    for pulse in range(len(offsets) - 1):
-        for segment in range(offsets[pulse], offsets[pulse + 1]):
-            filled = batch.sample_offsets[segment + 1] > batch.sample_offsets[segment]
-            if filled and batch.channels[batch.sampling[segment]].fitted:
-                count += 1
-                break
-    return count
+        rows = np.empty(len(peaks) + 1, ECHO)
+        count, returning, silent, fallbacks = assemble(segments, peaks, emitted, rows)
+        return Echoes(rows[:count], emitted, returning, silent, fallbacks, batch.signal)

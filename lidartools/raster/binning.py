@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from lidartools._typing import Floats, Integers, Mask
 from lidartools.echoes import GROUND_CLASS, UNCLASSIFIED
-from lidartools.jit import inline, kernel
+from lidartools.jit import allocating_subkernel, inline, kernel, subkernel
 from lidartools.raster.grid import MAX_PIXEL_NUMBER, PIXEL_SLACK, RELATIVE_SLACK, PixelGrid, Window
 
 Records = Floats  # a row for each echo
@@ -45,6 +45,7 @@ TileIndex = NDArray[np.void]
 
 _FAR = MAX_PIXEL_NUMBER  # columns and rows are clipped to this, so that they fit in an integer
 _EVERYWHERE = Window(-_FAR, -_FAR, _FAR + 1, _FAR + 1)
+_NO_CLASSES = np.empty(0, np.uint8)
 
 
 class BinnedEchoes(NamedTuple):
@@ -65,17 +66,16 @@ def bin_by_tile(
 
     The table must also have the columns x, y, echo and echoes, and may have classification.
     """
-    x, y = (_floats(table[name]) for name in "xy")
-    columns, rows, slots = np.empty((3, len(x)), np.int64)
-    unplaced = _locate(x, y, _inverse_of(grid), columns, rows)
-    index = _sort_by_tile(columns, rows, window or _EVERYWHERE, slots)
-    records = np.empty((index["count"].sum(), FIRST_VALUE_FIELD + len(properties)))
-    first, last = table["echo"] == 1, table["echo"] == table["echoes"]
-    classes = table.get("classification", np.zeros(len(x), np.uint8))
-    _write_keys(columns, rows, first, last, classes, slots, records)
+    x, y = _floats(table["x"]), _floats(table["y"])
+    echo, echoes = np.asarray(table["echo"], np.int32), np.asarray(table["echoes"], np.int32)
+    places = _Places(x, y, echo, echoes, table.get("classification", _NO_CLASSES))
+    slots = np.empty(len(x), np.int64)
+    records = np.empty((len(x), FIRST_VALUE_FIELD + len(properties)))
+    index, kept, unplaced = _bin(places, _inverse_of(grid), window or _EVERYWHERE, slots, records)
     for field, name in enumerate(properties, FIRST_VALUE_FIELD):
         _write_values(_floats(table[name]), slots, records, field)
-    return BinnedEchoes(records, index, unplaced)
+    # A view would keep the unused rows in memory.
+    return BinnedEchoes(records if kept == len(x) else records[:kept].copy(), index, unplaced)
 
 
 def pixels_of(x: Floats, y: Floats, grid: PixelGrid) -> tuple[Integers, Integers]:
@@ -104,7 +104,18 @@ def is_last(records: Records) -> Mask:
 
 def _floats(column: NDArray[Any]) -> Floats:
     """A column as a contiguous, writable float64 array, so that kernels are compiled only once."""
-    return np.require(column, np.float64, ["C", "W"])
+    column = np.ascontiguousarray(column, np.float64)
+    return column if column.flags.writeable else column.copy()
+
+
+class _Places(NamedTuple):
+    """The columns that the records' keys are made from."""
+
+    x: Floats
+    y: Floats
+    echo: NDArray[np.int32]
+    echoes: NDArray[np.int32]
+    classes: NDArray[np.uint8]  # empty if the echoes have none
 
 
 class InverseTransform(NamedTuple):
@@ -124,6 +135,18 @@ def _inverse_of(grid: PixelGrid) -> InverseTransform:
     a, b, c, d, e, f = map(Fraction, grid)
     det = a * e - b * d
     return InverseTransform(*map(float, (c, f, e / det, -b / det, -d / det, a / det)))
+
+
+@kernel
+def _bin(
+    places: _Places, to: InverseTransform, window: Window, slots: Integers, records: Records
+) -> tuple[TileIndex, int, int]:
+    """Fill in `slots` and the keys. Returns the index, and how many are kept and unplaced."""
+    columns, rows = np.empty(len(slots), np.int64), np.empty(len(slots), np.int64)
+    unplaced = _locate(places.x, places.y, to, columns, rows)
+    index, kept = _sort_by_tile(columns, rows, window, slots)
+    _write_keys(columns, rows, places, slots, records)
+    return index, kept, unplaced
 
 
 @kernel
@@ -152,9 +175,11 @@ def _pixel_coordinate(x: float, y: float, per_x: float, per_y: float, to: Any) -
     return per_x * (x - to.x0) + per_y * (y - to.y0) + slack
 
 
-@kernel
-def _sort_by_tile(columns: Integers, rows: Integers, window: Window, slots: Integers) -> TileIndex:
-    """A stable counting sort by tile, which returns the index of the tiles that have echoes.
+@allocating_subkernel
+def _sort_by_tile(
+    columns: Integers, rows: Integers, window: Window, slots: Integers
+) -> tuple[TileIndex, int]:
+    """A stable counting sort by tile. Returns the index of the tiles with echoes, and their count.
 
     `slots` receives each echo's row among the records, or -1 if it is outside the window.
     """
@@ -200,29 +225,24 @@ def _sort_by_tile(columns: Integers, rows: Integers, window: Window, slots: Inte
             entry = index[slots[i]]
             entry["start"] -= 1
             slots[i] = entry["start"]
-    return index[:found].copy()
+    return index[:found].copy(), end
 
 
-@kernel
+@subkernel
 def _write_keys(
-    columns: Integers,
-    rows: Integers,
-    first: Mask,
-    last: Mask,
-    classes: Any,
-    slots: Integers,
-    records: Records,
+    columns: Integers, rows: Integers, places: _Places, slots: Integers, records: Records
 ) -> None:
     for i in range(len(slots)):
         if slots[i] >= 0:
             key = (columns[i] & _KEY_MASK) | (rows[i] & _KEY_MASK) << _KEY_BITS
-            key |= _GROUND * (classes[i] == GROUND_CLASS) | _NONGROUND * (
-                classes[i] == UNCLASSIFIED
-            )
-            records[slots[i], KEY_FIELD] = key | _FIRST * first[i] | _LAST * last[i]
+            key |= _FIRST * (places.echo[i] == 1) | _LAST * (places.echo[i] == places.echoes[i])
+            if len(places.classes):
+                key |= _GROUND * (places.classes[i] == GROUND_CLASS)
+                key |= _NONGROUND * (places.classes[i] == UNCLASSIFIED)
+            records[slots[i], KEY_FIELD] = key
 
 
-@kernel
+@kernel(allocates=False)
 def _write_values(values: Floats, slots: Integers, records: Records, field: int) -> None:
     for i in range(len(slots)):
         if slots[i] >= 0:
@@ -240,7 +260,7 @@ def unpack(records: Records, field: int, returns: str, window: Window) -> tuple[
     return pixels[:kept], values[:kept]
 
 
-@kernel
+@kernel(allocates=False)
 def _unpack(
     records: Records, field: int, flag: int, window: Window, pixels: Integers, values: Floats
 ) -> int:
@@ -251,6 +271,6 @@ def _unpack(
         column, row = (key - window.left) & _KEY_MASK, ((key >> _KEY_BITS) - window.top) & _KEY_MASK
         # Every echo is written, and an unwanted one is overwritten by the next. A branch would be
         # slower, since in a forest the processor can't predict which echoes are first or last.
-        pixels[kept], values[kept] = row * width + column, value
+        pixels[np.uint64(kept)], values[np.uint64(kept)] = row * width + column, value
         kept += (column < width) & (row < height) & (key & flag == flag) & math.isfinite(value)
     return kept
