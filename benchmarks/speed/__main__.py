@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import lidartools
-from benchmarks.speed import formats, scale, stages, throughput
+from benchmarks.speed import formats, node, scale, stages, throughput
 from benchmarks.speed.bench import Bench
 from benchmarks.speed.flights import default_lines, line_of
 from lidartools.runtime.parallel import default_threads
@@ -21,6 +21,7 @@ SECTIONS: dict[str, Callable[[Bench], None]] = {
     "forest": throughput.forest_products,
     "stages": stages.shares,
     "start": stages.start_up,
+    "node": node.large_node,
     "plz": formats.packed,
     "archive": formats.archives,
     "scale": scale.ten_times,
@@ -32,7 +33,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"flights, or any of: {' '.join(SECTIONS)}")
     parser.add_argument("--size", type=float, default=1.0, help="share of the full length")
-    parser.add_argument("--repeats", type=int, default=3, help="runs, of which the best counts")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each command")
     parser.add_argument("--folder", type=Path, default=Path(".bench"), help="for work files")
     parser.add_argument("--peer-python", type=Path, help="a Python that already has sylva-rs")
     options = parser.parse_intermixed_args()

@@ -7,7 +7,8 @@ from pathlib import Path
 from benchmarks.speed.bench import Bench
 from benchmarks.speed.flights import Line
 
-SHARE = 1 / 50  # the peer is slower, so it is given only this share of a line
+# The peer is slower, so it gets only this share of a line. That takes it about ten seconds.
+SHARE = 1 / 10
 
 # The peer's start-up is not timed, although ours always is.
 _FIT = """
@@ -22,16 +23,16 @@ print(time.perf_counter() - start, version("sylva-rs"))
 
 
 def pulses_per_second(bench: Bench, line: Line) -> tuple[float, str] | None:
-    """The peer's best speed, and its version; or None if it can't be installed or run."""
+    """The peer's speed in one run, and its version; or None if it can't be installed or run."""
     short = line.scaled(SHARE)
     try:
         python = bench.peer_python or installed(bench.folder / "peer")
         command = [str(python), "-I", "-c", _FIT, str(short.tiled(bench.folder))]
-        runs = [subprocess.check_output(command).split() for _ in range(bench.repeats)]
+        *_, seconds, version = subprocess.check_output(command, text=True).split()
     except (subprocess.CalledProcessError, OSError):
         print(f"sylva-rs could not be run on {line.name}, so there is no ratio\n")
         return None
-    return short.pulses / min(float(run[-2]) for run in runs), runs[0][-1].decode()
+    return short.pulses / float(seconds), version
 
 
 def installed(folder: Path) -> Path:

@@ -6,7 +6,8 @@ import shutil
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -15,17 +16,23 @@ from benchmarks.common import print_table
 from benchmarks.speed.bench import Bench, measure
 from benchmarks.speed.flights import Line
 from lidartools.batch import pipeline, sinks
-from lidartools.extraction.finder import EchoFinder
+from lidartools.decomposition.local_noise import LineFollower
+from lidartools.extraction import finder
+from lidartools.extraction.outgoing import OutgoingPulses
+from lidartools.fitters.base import Fitter
 from lidartools.formats import READERS
 from lidartools.properties.columns import Columns
 from lidartools.raster.io.geotiff import GeoTiff
 from lidartools.raster.tile_store import SpillStore
+from lidartools.runtime.portable import keep_freed_memory
 
 # The functions whose time counts towards each stage, as (class or module, name).
 STAGES = {
     "reading": [(READERS.load("pls"), "read")],
-    "fitting": [(EchoFinder, "find")],
-    "geometry and properties": [(Columns, "table")],
+    "following the noise": [(LineFollower, "levels")],
+    "fitting the returns": [(Fitter, "borrow_peaks")],
+    "fitting the outgoing pulses": [(OutgoingPulses, "measure")],
+    "echoes, geometry and properties": [(finder, "assemble"), (Columns, "table")],
     "binning": [(sinks, "bin_by_tile"), (SpillStore, "put")],
     "reducing": [(pipeline, "reduce_window")],
     "compressing and writing": [(GeoTiff, "__init__"), (GeoTiff, "write"), (GeoTiff, "close")],
@@ -34,7 +41,6 @@ STAGES = {
 
 def shares(bench: Bench) -> None:
     """Make the default rasters on one thread, and time each stage."""
-    logging.getLogger("lidartools").setLevel(logging.ERROR)  # as -q does
     columns = [_seconds_of_stages(bench, line) for line in bench.lines]
     rows = []
     for stage in columns[0]:
@@ -48,37 +54,47 @@ def shares(bench: Bench) -> None:
 
 
 def _seconds_of_stages(bench: Bench, line: Line) -> dict[str, float]:
-    short, settings = line.tiled(bench.folder, copies=1), lidartools.Settings(threads=1)
+    short, long = line.tiled(bench.folder, copies=1), line.tiled(bench.folder)
     bench.warm(line)
     start_up = bench.best(short).seconds
-    for flight in (short, line.tiled(bench.folder)):  # the short run only loads the kernels
-        shutil.rmtree(bench.output)
-        with _clocked() as seconds:
+    for flight in (short, long):  # the short run only loads the kernels
+        with clocked(STAGES, time.thread_time) as seconds:
             start = time.process_time()
-            lidartools.rasterize(flight, bench.output, settings)
+            rasterize_here(bench, flight)
             total = time.process_time() - start
     stages = {stage: seconds[stage] for stage in STAGES}
     return {"start-up": start_up, **stages, "the rest": total - sum(stages.values())}
 
 
+def rasterize_here(bench: Bench, flight: Path, fitter: str = "gaussian") -> dict[str, float]:
+    """Make the default rasters on one thread of this process, and return the report's timings."""
+    logging.getLogger("lidartools").setLevel(logging.ERROR)  # as -q does
+    keep_freed_memory()  # as the command does
+    shutil.rmtree(bench.output, ignore_errors=True)
+    settings = lidartools.Settings(threads=1, fitter=fitter)
+    return lidartools.rasterize(flight, bench.output, settings).inputs[0].timings
+
+
 @contextlib.contextmanager
-def _clocked() -> Iterator[dict[str, float]]:
-    """Add up the processor time that is spent in each stage's functions."""
+def clocked(
+    stages: Mapping[str, Sequence[tuple[Any, str]]], clock: Callable[[], float]
+) -> Iterator[dict[str, float]]:
+    """Add up the time that is spent in each stage's functions."""
     seconds: dict[str, float] = defaultdict(float)
 
-    def clocked(stage: str, function: Any) -> Any:
+    def timed(stage: str, function: Any) -> Any:
         def call(*arguments: Any, **options: Any) -> Any:
-            start = time.thread_time()
+            start = clock()
             result = function(*arguments, **options)
-            seconds[stage] += time.thread_time() - start
+            seconds[stage] += clock() - start
             return result
 
         return call
 
     with contextlib.ExitStack() as stack:
-        for stage, functions in STAGES.items():
+        for stage, functions in stages.items():
             for owner, name in functions:
-                stack.enter_context(patch.object(owner, name, clocked(stage, getattr(owner, name))))
+                stack.enter_context(patch.object(owner, name, timed(stage, getattr(owner, name))))
         yield seconds
 
 

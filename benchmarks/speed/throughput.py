@@ -1,33 +1,62 @@
 """Times the whole command: against sylva-rs, on one thread and on two, and with many products."""
 
+from collections.abc import Iterator
+from statistics import median
+
 from benchmarks.common import print_table
 from benchmarks.speed import peer
-from benchmarks.speed.bench import Bench
+from benchmarks.speed.bench import Bench, Cost
+from benchmarks.speed.flights import Line
 
-# For each fitter: its target speed, as a multiple of the peer's, and the share of a line that it
-# is timed on. Deconvolution is slow enough to be timed on less.
-FITTERS = {"gaussian": (25, 1.0), "first-difference": (40, 1.0), "deconvolution": (1, 0.25)}
+# The share of a line that each fitter is timed on. Deconvolution is slow enough to need less.
+FITTERS = {"gaussian": 1.0, "first-difference": 1.0, "deconvolution": 0.25}
+# Our speed as a multiple of the peer's.
+TARGETS = {
+    ("riegl_open", "gaussian"): 40,
+    ("riegl_forest", "gaussian"): 40,
+    ("riegl_open", "first-difference"): 55,
+}
 
 
 def against_the_peer(bench: Bench) -> None:
     """Compare our whole run, from file to default rasters, with the peer's fitting alone."""
-    rows: list[list[object]] = []
-    for whole in bench.lines:
-        theirs = peer.pulses_per_second(bench, whole)
-        if theirs:
-            pulses = whole.scaled(peer.SHARE).pulses
-            cells = [f"{pulses:,}", f"{pulses / theirs[0]:.2f}", "", f"{theirs[0]:,.0f}", 1, ""]
-            rows.append([whole.name, f"sylva-rs {theirs[1]}", *cells])
-        for fitter, (target, share) in FITTERS.items():
-            line = whole.scaled(share)
-            bench.warm(line, "--fitter", fitter)
-            seconds, megabytes = bench.best(line.tiled(bench.folder), "--fitter", fitter)
-            speed = line.pulses / seconds
-            ratio = f"{speed / theirs[0]:.1f}" if theirs else ""
-            cells = [f"{line.pulses:,}", f"{seconds:.2f}", f"{megabytes:.0f}", f"{speed:,.0f}"]
-            rows.append([line.name, fitter, *cells, ratio, target])
-    header = ["flight", "fitter", "pulses", "s", "MB", "pulses/s", "times the peer", "target"]
-    print_table(header, rows)
+    header = ["flight", "fitter", "pulses", "s", "MB", "pulses/s"]
+    rows = [row for line in bench.lines for row in _in_turns(bench, line)]
+    print_table([*header, "times the peer", "range", "target"], rows)
+
+
+def _in_turns(bench: Bench, whole: Line) -> Iterator[list[object]]:
+    """A line's rows, with medians. Each ratio is of one turn's runs, as a machine's pace drifts."""
+    lines = {fitter: whole.scaled(share) for fitter, share in FITTERS.items()}
+    flights = {fitter: line.tiled(bench.folder) for fitter, line in lines.items()}
+    for fitter in FITTERS:
+        bench.warm(whole, "--fitter", fitter)
+    theirs: list[float] = []
+    ours: dict[str, list[Cost]] = {fitter: [] for fitter in FITTERS}
+    for turn in range(bench.repeats):
+        # A peer that has failed once is not tried again.
+        if len(theirs) == turn and (result := peer.pulses_per_second(bench, whole)):
+            theirs.append(result[0])
+            version = result[1]
+        for fitter, flight in flights.items():
+            ours[fitter].append(bench.once(flight, "--fitter", fitter))
+    if theirs:
+        pulses, speed = whole.scaled(peer.SHARE).pulses, median(theirs)
+        cells = [f"{pulses:,}", f"{pulses / speed:.2f}", "", f"{speed:,.0f}"]
+        yield [whole.name, f"sylva-rs {version}", *cells, 1, "", ""]
+    for fitter, costs in ours.items():
+        pulses, seconds = lines[fitter].pulses, median(cost.seconds for cost in costs)
+        megabytes = max(cost.megabytes for cost in costs)
+        cells = [f"{pulses:,}", f"{seconds:.2f}", f"{megabytes:.0f}", f"{pulses / seconds:,.0f}"]
+        ratios = [pulses / cost.seconds / speed for cost, speed in zip(costs, theirs, strict=False)]
+        yield [whole.name, fitter, *cells, *_spread(ratios), TARGETS.get((whole.name, fitter), "")]
+
+
+def _spread(ratios: list[float]) -> tuple[str, str]:
+    """The median and the range."""
+    if not ratios:
+        return "", ""
+    return f"{median(ratios):.1f}", f"{min(ratios):.1f} to {max(ratios):.1f}"
 
 
 def two_threads(bench: Bench) -> None:
