@@ -3,10 +3,12 @@
 In a clone of the repository:
 
     pip install '.[cluster]'
+    sbatch --wait configs/slurm-compile.sh
     python configs/dask_slurm.py /data/flights -o /data/rasters --mosaic survey
 
-The arguments are those of `lidartools rasterize`. The flights and the output folder (or
---scratch, if given) must have the same paths on every node.
+The second line runs `lidartools compile` on a node, so that no worker has to compile. It is needed
+once for each installation. This script's arguments are those of `lidartools rasterize`. The flights
+and the output folder (or --scratch, if given) must have the same paths on every node.
 
 A job that ends early, at its walltime or because it is cancelled, is replaced. If there is no
 worker at all for WAIT_SECONDS, the run fails and says so.

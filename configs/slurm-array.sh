@@ -3,8 +3,11 @@
 # write to the same folder:
 #
 #     find /data/flights -name '*.pls' | sort > flights.txt
-#     sbatch --array=1-"$(wc -l < flights.txt)" slurm-array.sh flights.txt /data/rasters -p paper
+#     compiled=$(sbatch --parsable slurm-compile.sh)
+#     sbatch --dependency=afterok:"$compiled" --array=1-"$(wc -l < flights.txt)" \
+#         slurm-array.sh flights.txt /data/rasters -p paper
 #
+# The array waits for the first job, which runs `lidartools compile`, so that no task has to compile.
 # Any flags after the folder are passed to `lidartools rasterize`. If tasks fail or run out of
 # time, submit the same array again, and the finished flights will be skipped.
 #

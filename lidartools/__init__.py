@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from lidartools.jobs.calibrate import calibrate as calibrate
     from lidartools.jobs.check import check as check
     from lidartools.jobs.compare import compare as compare
+    from lidartools.jobs.compile import compile_kernels as compile_kernels
     from lidartools.jobs.compress import compress as compress
     from lidartools.jobs.convert import convert as convert
     from lidartools.jobs.echoes import write_echoes as write_echoes
@@ -51,6 +52,7 @@ _EXPORTS = {
     "jobs.calibrate": ["calibrate"],
     "jobs.check": ["check"],
     "jobs.compare": ["compare"],
+    "jobs.compile": ["compile_kernels"],
     "jobs.compress": ["compress"],
     "jobs.convert": ["convert"],
     "jobs.echoes": ["write_echoes"],

@@ -30,6 +30,7 @@ COMMANDS = {
     "response": "Estimate the scanner's response to a point target.",
     "superresolve": "Merge delayed detector branches into finer waveforms.",
     "compress": "Compress flights into archives.",
+    "compile": "Compile every command's code ahead, for a cluster or an image.",
     "geotiff-driver": "Make GeoTIFFs with the flags of AdaptLidarTools.",
 }
 

@@ -24,14 +24,14 @@ def run(tmp_path):
     for name, source in {"__init__": "", "callee": CALLEE, "caller": caller}.items():
         (package / f"{name}.py").write_text(source)
 
-    def call(cache=tmp_path / "cache"):
+    def call(cache=tmp_path / "cache", prelude=""):
         environment = {
             **os.environ,
             "LIDARTOOLS_CACHE": str(cache),
             "XDG_CACHE_HOME": "/dev/null/x",
             "TMPDIR": str(tmp_path),
         }
-        command = [sys.executable, "-B", "-c", SCRIPT]
+        command = [sys.executable, "-B", "-c", prelude + SCRIPT]
         done = subprocess.run(
             command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
         )
@@ -50,6 +50,15 @@ def test_cache_is_used_until_a_callee_changes_or_an_entry_is_damaged(run, tmp_pa
         data[len(data) // 4] ^= 1
         entry.write_bytes(data)
     assert run() == (30, True)
+
+
+def test_a_read_only_cache_is_used_and_what_it_lacks_is_kept_elsewhere(run, tmp_path):
+    read_only = "import os; os.access = lambda path, mode: path.name != 'cache';"  # even for root
+    assert run() == (20, True)
+    assert run(prelude=read_only) == (20, False)
+    (tmp_path / "lidartools" / "callee.py").write_text(CALLEE.replace("+ 1", "+ 2"))
+    assert [run(prelude=read_only), run(prelude=read_only)] == [(30, True), (30, False)]
+    assert len(list((tmp_path / "cache").iterdir())) == 1
 
 
 def test_an_edited_callee_is_noticed_through_a_relative_import(run, tmp_path):

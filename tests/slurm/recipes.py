@@ -55,7 +55,8 @@ def test_an_array_survives_a_cancelled_and_a_requeued_task(flights, tmp_path, mo
     Path("list").write_text("".join(f"{flight}\n" for flight in flights))
     recipe = CHECKOUT / "configs" / "slurm-array.sh"
     submit = "sbatch", "--parsable", "--array=1-3", recipe, "list", "out", "--memory", 1
-    array = output_of(*submit)
+    compiled = output_of("sbatch", "--parsable", recipe.with_name("slurm-compile.sh"))
+    array = output_of(submit[0], f"--dependency=afterok:{compiled}", *submit[1:])
     wait_until(lambda: len(held()) == 3)
     output_of("scancel", "--full", "--signal=KILL", f"{array}_1")
     requeue(f"{array}_2")

@@ -94,12 +94,7 @@ class ChunkTable:
         if version or chunks > min((at - first_chunk) // self._pulse_size, MAX_CHUNKS):
             raise ValueError(f"the chunk table at byte {at:,} is damaged")
         stream = self._file.read(at + 8, min(size - at - 8, 16 * chunks + 4))
-        plan = ModelPlan()
-        plan.integer_coder(32, 2)
-        entries = np.zeros((2, chunks), np.int64)
-        data = np.frombuffer(bytearray(stream + bytes(64)), np.uint8)
-        used = _decode_table(data, len(stream), plan.build(), per_chunk == _VARYING, entries)
-        counts, lengths = entries
+        (counts, lengths), used = decode_table(stream, chunks, counted=per_chunk == _VARYING)
         if used > len(stream) or (lengths < self._pulse_size).any() or (counts < 0).any():
             raise ValueError(f"the chunk table at byte {at:,} is cut short or damaged")
         if first_chunk + lengths.sum() != at:
@@ -169,12 +164,20 @@ class ChunkTable:
             return cached.records
 
 
+def decode_table(stream: bytes, chunks: int, counted: bool) -> tuple[Integers, int]:
+    """Decode the table of chunks, and also return how many bytes it took.
+
+    Its two rows are the chunks' numbers of pulses, if those are `counted`, and their lengths.
+    """
+    plan = ModelPlan()
+    plan.integer_coder(32, 2)
+    entries = np.zeros((2, chunks), np.int64)
+    data = np.frombuffer(bytearray(stream + bytes(64)), np.uint8)
+    return entries, _decode_table(data, len(stream), plan.build(), counted, entries)
+
+
 @kernel(allocates=False)
 def _decode_table(data: Bytes, limit: int, models: Table, counted: bool, entries: Integers) -> int:
-    """Decode the table, and return how many bytes it took.
-
-    The rows of `entries` get the chunks' numbers of pulses, if those are `counted`, and lengths.
-    """
     decoder = range_decoder.start_decoder(data, 0)
     for chunk in range(entries.shape[1]):
         for row in range(0 if counted else 1, 2):
