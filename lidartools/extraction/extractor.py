@@ -16,7 +16,6 @@ from lidartools.extraction.finder import EchoFinder
 from lidartools.extraction.learnt import learnt_by, log_learnt
 from lidartools.extraction.warnings import fit_warnings
 from lidartools.flight import Flight
-from lidartools.formats.text.response import read_response
 from lidartools.orbit import is_spaceborne
 from lidartools.properties.columns import Columns
 from lidartools.properties.registry import Need, find_property, needs_of
@@ -72,6 +71,8 @@ class Extractor:
             raise FileError(flight.path, projection.too_wide)
         response = None
         if settings.response:
+            from lidartools.formats.text.response import read_response  # kept out of the start
+
             spacing_ns = next((s.spacing_ns for s in sample.samplings if not s.outgoing), 1.0)
             response = (settings.response, *read_response(settings.response, spacing_ns))
         finder = EchoFinder.learn(sample, settings, response)

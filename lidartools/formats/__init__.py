@@ -8,8 +8,7 @@ from lidartools.errors import FileError
 from lidartools.flight import Flight
 from lidartools.formats import plugin
 from lidartools.formats.gedi.reader import GediFlight
-from lidartools.formats.sidecars import LasFiles, PulseWavesFiles
-from lidartools.formats.text.reader import TextFlight
+from lidartools.formats.sidecars import LasFiles, PulseWavesFiles, TextFiles
 from lidartools.plugins import Registry
 from lidartools.runtime.files import StrPath, blame
 from lidartools.settings import Settings
@@ -32,7 +31,7 @@ READERS = Registry(
 _FILE_FINDERS: dict[str, type] = {
     **dict.fromkeys(("pls", "plz", "wvs", "wvz"), PulseWavesFiles),
     **dict.fromkeys(("las", "laz", "wdp", "wdz"), LasFiles),
-    **dict.fromkeys(("csv", "tsv", "txt"), TextFlight),
+    **dict.fromkeys(("csv", "tsv", "txt"), TextFiles),
     "lwa": Flight,
     "h5": GediFlight,
 }
@@ -90,7 +89,7 @@ def is_flight(path: StrPath) -> bool:
 
 def is_text(path: StrPath) -> bool:
     """Whether this file would be read as text, whose waveforms have no positions."""
-    return _FILE_FINDERS.get(_suffix(path)) is TextFlight
+    return _FILE_FINDERS.get(_suffix(path)) is TextFiles
 
 
 def is_granule(path: StrPath) -> bool:

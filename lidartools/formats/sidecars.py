@@ -50,6 +50,15 @@ class LasFiles(Flight):
         return not is_las or header[104] & 0x3F in LAS_WAVEFORM_FORMATS
 
 
+class TextFiles(Flight):
+    """The part of the text reader that finds files. It loads without the parser."""
+
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        """Never, since the text files in a survey's folder are seldom waveforms."""
+        return False
+
+
 def sibling(path: Path, suffix: str) -> Path:
     """The same name with another suffix, which is in capitals if the path's own suffix is."""
     return path.with_suffix("." + (suffix.upper() if path.suffix.isupper() else suffix))

@@ -202,7 +202,7 @@ def _quiet_lengths(rows: Floats, sd: float, min_sd: float, margin: int = 0) -> I
         loud = np.abs(smooth - (level + shift)[:, None]) > LOUD_SDS * sd
         rise = loud.argmax(axis=1)
         # An echo starts 2 to 6 samples before it is loud, and more if it rises slowly.
-        foot = np.where(loud.any(axis=1), rise - np.clip((top - rise) // 2 - 1, 2, 6), recorded)
+        foot = np.where(loud[each, rise], rise - np.clip((top - rise) // 2 - 1, 2, 6), recorded)
         kept = (foot - margin >= 3) & (recorded >= 4)
         if not kept.any():
             break

@@ -102,17 +102,20 @@ def align(found: Candidates) -> Examples:
     top = 1 - int(times[0])  # the column of the sample before the centre
     whole = np.isfinite(left[:, top - 1 : top + 3]).all(axis=1)
     alone = whole & (np.fmax.reduce(np.abs(left), axis=1) < MAX_RINGING)
-    left, centre = left[alone], centre[alone]
-    residuals = np.empty((len(left), len(times) + STEPS - 1))
-    for step in range(STEPS):
-        whole, f = np.divmod(centre % 1 + step / STEPS, 1)
-        a, b, c, d = (
-            np.where(whole, left[:, i + 1 : i - 3 or None], left[:, i : i - 4]) for i in range(4)
-        )
-        # Catmull-Rom interpolation between b and c.
-        cubic = c - a + f * (2 * a - 5 * b + 4 * c - d + f * (3 * (b - c) + d - a))
-        residuals[:, step::STEPS] = b + 0.5 * f * cubic
+    residuals = _interpolate(left[alone], centre[alone] % 1)
     return Examples(shape, found.noise, peaks[alone], times, residuals[:, : len(times)])
+
+
+def _interpolate(rows: Floats, offsets: Floats) -> Floats:
+    """Catmull-Rom interpolation, STEPS times a sample, from each row's offset past its second."""
+    a, b, c, d = (rows[:, i : i - 3 or None] for i in range(4))
+    cubics = np.stack([b, c - a, 2 * a - 5 * b + 4 * c - d, 3 * (b - c) + d - a])  # from b to c
+    fine = np.empty((len(rows), STEPS * (rows.shape[1] - 4)))
+    for step in range(STEPS):
+        whole, f = np.divmod(offsets + step / STEPS, 1)
+        level, slope, bend, twist = np.where(whole > 0, cubics[..., 1:], cubics[..., :-1])
+        fine[:, step::STEPS] = level + 0.5 * f * (slope + f * (bend + f * twist))
+    return fine
 
 
 def average(examples: Examples, source: str, prior: SystemResponse | None = None) -> SystemResponse:

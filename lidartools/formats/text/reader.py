@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from lidartools.errors import FileError
-from lidartools.flight import Flight, FlightHeader
+from lidartools.flight import FlightHeader
+from lidartools.formats.sidecars import TextFiles
 from lidartools.formats.text.table import TextTable
 from lidartools.settings import Settings
 from lidartools.waveforms import Sampling, Waveforms, offsets_of
@@ -18,15 +19,10 @@ log = logging.getLogger(__name__)
 _NOT_SAMPLES = {"x", "y", "z", "time", "time_ns", "gps_time"}
 
 
-class TextFlight(Flight):
+class TextFlight(TextFiles):
     """Each row is a pulse, with time 0 at its first cell. Missing cells split it into segments."""
 
     block_pulses = 2048  # few, because parsing is slow and a row may be long
-
-    @classmethod
-    def recognises(cls, path: Path) -> bool:
-        """Never, since the text files in a survey's folder are seldom waveforms."""
-        return False
 
     def __init__(self, path: Path, settings: Settings) -> None:
         self._table = table = TextTable(path)
