@@ -10,7 +10,8 @@ import numpy as np
 from lidartools.properties.columns import Columns
 from lidartools.properties.registry import Need, needs_of
 from lidartools.raster.area import Area
-from lidartools.raster.binning import INDEX_ENTRY, BinnedEchoes, TileIndex, bin_by_tile
+from lidartools.raster.binning import BinnedEchoes, TileIndex, bin_by_tile
+from lidartools.raster.tile_sort import INDEX_ENTRY
 from lidartools.raster.tile_store import SpillStore, TileStore
 
 

@@ -16,15 +16,13 @@ from numpy.typing import NDArray
 
 from lidartools._typing import Floats, Integers, Mask
 from lidartools.echoes import GROUND_CLASS, UNCLASSIFIED
-from lidartools.jit import allocating_subkernel, inline, kernel, subkernel
+from lidartools.jit import inline, kernel, subkernel
 from lidartools.raster.grid import MAX_PIXEL_NUMBER, PIXEL_SLACK, RELATIVE_SLACK, PixelGrid, Window
+from lidartools.raster.tile_sort import sort_by_tile
 
 Records = Floats  # a row for each echo
 KEY_FIELD, FIRST_VALUE_FIELD = 0, 1  # the places in a record of its key and its first property
 
-# Tiles are 128 pixels a side. Smaller ones would lengthen the index, and larger ones would make
-# each window of a raster read more echoes that lie outside it.
-TILE_BITS = 7
 # A key has 24 bits each of column and row. With the flags that makes 52, which a float64 holds.
 _KEY_BITS = 24
 _KEY_MASK = (1 << _KEY_BITS) - 1
@@ -37,11 +35,7 @@ _FLAG_OF_RETURNS = {
     "nonground": _NONGROUND,
 }
 
-# The tile index has an entry for each tile that each block of pulses has echoes in. `left`, `top`,
-# `right` and `bottom` give the smallest window that holds those echoes. Their `count` records lie
-# together, from row `start` of the array or scratch file that has the number `buffer`.
-INDEX_ENTRY = np.dtype([(name, "i8") for name in (*Window._fields, "start", "count", "buffer")])
-TileIndex = NDArray[np.void]
+TileIndex = NDArray[np.void]  # of `tile_sort.INDEX_ENTRY`
 
 _FAR = MAX_PIXEL_NUMBER  # columns and rows are clipped to this, so that they fit in an integer
 _EVERYWHERE = Window(-_FAR, -_FAR, _FAR + 1, _FAR + 1)
@@ -144,7 +138,7 @@ def _bin(
     """Fill in `slots` and the keys. Returns the index, and how many are kept and unplaced."""
     columns, rows = np.empty(len(slots), np.int64), np.empty(len(slots), np.int64)
     unplaced = _locate(places.x, places.y, to, columns, rows)
-    index, kept = _sort_by_tile(columns, rows, window, slots)
+    index, kept = sort_by_tile(columns, rows, window, slots)
     _write_keys(columns, rows, places, slots, records)
     return index, kept, unplaced
 
@@ -175,59 +169,6 @@ def _pixel_coordinate(x: float, y: float, per_x: float, per_y: float, to: Any) -
     return per_x * (x - to.x0) + per_y * (y - to.y0) + slack
 
 
-@allocating_subkernel
-def _sort_by_tile(
-    columns: Integers, rows: Integers, window: Window, slots: Integers
-) -> tuple[TileIndex, int]:
-    """A stable counting sort by tile. Returns the index of the tiles with echoes, and their count.
-
-    `slots` receives each echo's row among the records, or -1 if it is outside the window.
-    """
-    # The grid has no bounds, so a tile's entry is found in a hash table, at most half full.
-    size = 16
-    while size < 2 * len(slots):
-        size *= 2
-    hashed = np.full(size, -1, np.int32)
-    index = np.empty(len(slots), INDEX_ENTRY)
-    found = 0
-    for i in range(len(slots)):
-        column, row = columns[i], rows[i]
-        if not (window.left <= column < window.right and window.top <= row < window.bottom):
-            slots[i] = -1
-            continue
-        across, down = column >> TILE_BITS, row >> TILE_BITS
-        # The multipliers are about 2**16 and 2**32 over the golden ratio, to scatter neighbours.
-        probe = (across * 40503 + down * 2654435761) & (size - 1)
-        k = hashed[probe]
-        while k >= 0 and (
-            index[k]["left"] >> TILE_BITS != across or index[k]["top"] >> TILE_BITS != down
-        ):
-            probe = (probe + 1) & (size - 1)
-            k = hashed[probe]
-        if k < 0:
-            k = hashed[probe] = found
-            found += 1
-            index[k]["left"] = index[k]["right"] = column
-            index[k]["top"] = index[k]["bottom"] = row
-            index[k]["count"] = index[k]["buffer"] = 0
-        entry = index[k]
-        entry["left"], entry["right"] = min(entry["left"], column), max(entry["right"], column + 1)
-        entry["top"], entry["bottom"] = min(entry["top"], row), max(entry["bottom"], row + 1)
-        entry["count"] += 1
-        slots[i] = k
-    # Each `start` begins at the end of its tile's records, and counts down as they are placed.
-    end = 0
-    for k in range(found):
-        end += index[k]["count"]
-        index[k]["start"] = end
-    for i in range(len(slots) - 1, -1, -1):
-        if slots[i] >= 0:
-            entry = index[slots[i]]
-            entry["start"] -= 1
-            slots[i] = entry["start"]
-    return index[:found].copy(), end
-
-
 @subkernel
 def _write_keys(
     columns: Integers, rows: Integers, places: _Places, slots: Integers, records: Records
@@ -239,14 +180,14 @@ def _write_keys(
             if len(places.classes):
                 key |= _GROUND * (places.classes[i] == GROUND_CLASS)
                 key |= _NONGROUND * (places.classes[i] == UNCLASSIFIED)
-            records[slots[i], KEY_FIELD] = key
+            records[np.uint64(slots[i]), KEY_FIELD] = key
 
 
 @kernel(allocates=False)
 def _write_values(values: Floats, slots: Integers, records: Records, field: int) -> None:
     for i in range(len(slots)):
         if slots[i] >= 0:
-            records[slots[i], field] = values[i]
+            records[np.uint64(slots[i]), field] = values[i]
 
 
 def unpack(records: Records, field: int, returns: str, window: Window) -> tuple[Integers, Floats]:
