@@ -66,7 +66,7 @@ def profiles_of(
         parameters["spacing_ns"][waveforms.sampling],
         waveforms.sample_offsets,
     )
-    capacity = np.count_nonzero(light)
+    capacity = np.count_nonzero(light != 0)  # counting floats would hold the GIL
     profiles = Profiles(np.zeros(len(waveforms) + 1, np.int64), *np.empty((3, capacity)))
     _gather(echoes.rows, gains, light, segments, profiles)
     np.maximum.accumulate(profiles.offsets, out=profiles.offsets)  # for pulses without an echo

@@ -24,6 +24,8 @@ _MAX_BLOCK_SAMPLES = 1 << 23  # 32 MB as float32. Long packets get fewer pulses 
 class LasFlight(LasFiles):
     """Each waveform packet is a pulse with one returning segment, anchored at its first sample."""
 
+    block_pulses = 1 << 16  # many, because each block holds the GIL for a few milliseconds
+
     def __init__(self, path: Path, settings: Settings) -> None:
         with contextlib.ExitStack() as files:
             source = files.enter_context(contextlib.closing(RandomAccessFile(path)))
