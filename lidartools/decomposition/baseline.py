@@ -7,7 +7,7 @@ import numpy as np
 
 from lidartools.decomposition.fit_batch import FitBatch
 from lidartools.jit import inline, subkernel
-from lidartools.jit.simd import LANES, below, load, spread, store, total
+from lidartools.jit.simd import LANES, at_least, below, greatest, load, ramp, spread, store, total
 
 # The automatic noise level, in noise sds above the baseline. One sample of noise in 4,000 passes
 # it, so it only starts a search: `peak_detection.py` has the test that an echo must pass.
@@ -26,9 +26,9 @@ def subtract_baseline(
         noise = max(channel.noise, _second_difference_sd(raw))
     if not _subtract(raw, baseline, noise, signal) or channel.drifts:
         # The segment's own baseline replaces the line's if enough of its samples lie on it.
-        own, members = _own_baseline(raw, noise)
+        shift, members = _lowest_cluster(signal, len(raw), noise)
         if channel.drifts or members >= max(LANES, len(raw) // 4):
-            baseline = own
+            baseline += shift
             _subtract(raw, baseline, noise, signal)
     level = LEVEL_SDS * noise
     if not math.isnan(channel.fixed_level):
@@ -65,23 +65,30 @@ def _subtract(raw: Any, baseline: float, noise: float, signal: Any) -> bool:
 
 
 @subkernel
-def _own_baseline(raw: Any, noise: float) -> tuple[float, int]:
-    """The lowest level about which the samples cluster, and how many lie there.
+def _lowest_cluster(signal: Any, n: int, noise: float) -> tuple[float, float]:
+    """The lowest level about which a signal's n samples cluster, and how many lie there.
 
     It starts at the lowest level that three samples in a row stay under, so that one dropout
     can't set it, and moves to the mean of the samples near it a few times.
     """
-    level, members = np.inf, 0
-    for i in range(len(raw)):
-        level = min(level, max(raw[i], raw[max(i - 1, 0)], raw[min(i + 1, len(raw) - 1)]))
+    if n == 0:
+        return 0.0, 0.0
+    ends = min(max(signal[0], signal[min(1, n - 1)]), max(signal[max(n - 2, 0)], signal[n - 1]))
+    depth = spread(-ends)
+    for i in range(0, n - 2, LANES):
+        three = at_least(at_least(load(signal, i), load(signal, i + 1)), load(signal, i + 2))
+        depth = at_least(depth, (below(ramp(i), n - 2) - 1) * 1e30 - three)
+    level, members, reach = -greatest(depth), 0.0, 2.5001 * noise  # 2.5 sds, inclusive
     for _ in range(4):
-        members, mass = 0, 0.0
-        for value in raw:
-            if abs(value - level) <= 2.5 * noise:
-                members += 1
-                mass += value
-        if members:
-            level = mass / members
+        near = mass = spread(0.0)
+        for i in range(0, n, LANES):
+            values = load(signal, i)
+            inside = below(ramp(i), n) * below(at_least(values - level, level - values), reach)
+            near, mass = near + inside, mass + inside * values
+        before, members = level, total(near)
+        level = total(mass) / members if members else level
+        if level == before:
+            break
     return level, members
 
 

@@ -3,6 +3,7 @@
 The group's own ringing is part of the model, so it must still be in the segment's signal.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,10 @@ from lidartools.decomposition.peak_groups import Group, Window
 from lidartools.decomposition.peaks import PEAK, Peaks, copy_peaks, drop_peak, sort_peaks
 from lidartools.decomposition.segment import WorkingSegment
 from lidartools.decomposition.shape_fit import MAX_PEAKS, find_residual, fit_window, pose
+from lidartools.decomposition.shape_model import FitArrays, make_arrays
 from lidartools.decomposition.significance import expected_variance, least_significant_peak
-from lidartools.decomposition.solvers.levenberg_marquardt import Solver, make_solver
 from lidartools.jit import inline, subkernel
+from lidartools.jit.simd import LANES, below, load, ramp, spread, store, total
 
 # How much one more peak must lower chi-squared. Its three unknowns gain the first by chance in one
 # fit of 60,000. The second is for a peak whose width is held, which leaves one or two.
@@ -28,7 +30,7 @@ class Workspace(NamedTuple):
     """The shape to fit, and the arrays that a group is fitted in."""
 
     shape: int
-    solver: Solver
+    arrays: FitArrays
     seeds: Peaks
     before: Peaks  # holds a group's peaks while one more is tried
     held: Peaks  # and that trial's while their widths are freed
@@ -38,7 +40,8 @@ class Workspace(NamedTuple):
 def make_workspace(shape: int, longest: int) -> Workspace:
     """Room for segments of up to that many samples."""
     seeds, before, held = (np.recarray(n, PEAK) for n in (longest, MAX_PEAKS, MAX_PEAKS))
-    return Workspace(shape, make_solver(longest), seeds, before, held, np.zeros(longest, "f4"))
+    residual = np.zeros(longest + 2 * LANES, np.float32)
+    return Workspace(shape, make_arrays(longest), seeds, before, held, residual)
 
 
 @inline
@@ -60,10 +63,11 @@ def least_cost(segment: WorkingSegment, count: int, length: int) -> float:
 
 @subkernel
 def _fit(
-    segment: WorkingSegment, work: Workspace, peaks: Peaks, count: int, window: Window
+    segment: WorkingSegment, work: Workspace, peaks: Peaks, count: int, window: Window, goal: float
 ) -> float:
-    problem = pose(segment, work.shape, peaks, count, window, min_sigma(segment, work.shape, count))
-    cost = fit_window(segment, work.solver, problem, peaks)
+    narrowest = min_sigma(segment, work.shape, count)
+    problem = pose(segment, work.arrays, work.shape, peaks, count, window, narrowest)
+    cost = fit_window(segment, problem, peaks, goal)
     sort_peaks(peaks, count)
     return cost
 
@@ -78,7 +82,7 @@ def fit_and_prune(
     """
     peaks, cost = group.peaks[group.first :], 0.0
     while count:
-        cost = _fit(segment, work, peaks, count, window)
+        cost = _fit(segment, work, peaks, count, window, goal)
         weakest = least_significant_peak(segment, group, count, window) if cost < goal else -1
         if weakest < 0:
             break
@@ -91,17 +95,20 @@ def measure_residual(
     segment: WorkingSegment, work: Workspace, peaks: Peaks, count: int, window: Window
 ) -> float:
     """Fill `work.residual` and the peaks' misfits, and return the sum of squares."""
-    (start, stop), solver, cost = window, work.solver, 0.0
-    find_residual(segment, solver, pose(segment, work.shape, peaks, count, window, 0.0), peaks)
-    for i in range(stop - start):
-        work.residual[i] = solver.residual[i]
-        cost += solver.residual[i] ** 2
+    (start, stop), arrays = window, work.arrays
+    problem = pose(segment, arrays, work.shape, peaks, count, window, 0.0)
+    cost = find_residual(segment, problem, peaks)
+    for i in range(0, stop - start, LANES):
+        store(work.residual, i, load(arrays.residual, i))
     for k in range(count):
         low, high = shapes.samples_under(peaks[k], start, stop)
-        squares, unclipped = 0.0, 0.0
-        for i in range(low - start, high - start):
-            squares, unclipped = squares + solver.residual[i] ** 2, unclipped + solver.weight[i]
-        peaks[k].misfit = (squares / max(unclipped, 1.0)) ** 0.5 / segment.noise
+        squares = unclipped = spread(0.0)
+        for i in range(0, stop - start, LANES):
+            under = below(ramp(start + i), high) - below(ramp(start + i), min(low, high))
+            residual = load(arrays.residual, i)
+            squares += under * residual * residual
+            unclipped += under * load(arrays.weight, i)
+        peaks[k].misfit = math.sqrt(total(squares) / max(total(unclipped), 1.0)) / segment.noise
     return cost
 
 
@@ -153,9 +160,9 @@ def _fit_trial(
     peaks, goal, held = group.peaks[group.first :], cost - SPLIT_GAIN * variance, 0
     if peaks[count - 1].held:
         width_gain = WIDTH_GAIN if peaks[count - 1].sigma == segment.response.sigma else 0.0
-        lower = _fit(segment, work, peaks, count, window)
-        better = lower < cost - HELD_GAIN * variance
-        if better and least_significant_peak(segment, group, count, window) < 0:
+        held_goal = cost - HELD_GAIN * variance
+        lower = _fit(segment, work, peaks, count, window, held_goal)
+        if lower < held_goal and least_significant_peak(segment, group, count, window) < 0:
             goal, held = min(goal, lower - width_gain * variance), count
     if goal > least_cost(segment, count, window[1] - window[0]):
         copy_peaks(peaks, work.held, count)

@@ -16,6 +16,7 @@ from lidartools.decomposition.peaks import Peak, Peaks
 from lidartools.decomposition.segment import WorkingSegment
 from lidartools.decomposition.shapes import WINDOW_SIGMAS
 from lidartools.jit import inline, subkernel
+from lidartools.jit.simd import LANES, at_least, below, greatest, load, ramp, spread, total
 
 SCALES = (1.0, 3.0, 9.0)  # the widths that are sought, in the response's sigmas
 
@@ -31,21 +32,33 @@ class Bump(NamedTuple):
 
 @subkernel
 def largest_bump(residual: NDArray[np.float32], window: Window, sigma: float) -> Bump:
-    """The bump of the most gain, by running sums. The residual starts where the window does."""
+    """The bump of the most gain, by moving sums. The residual starts where the window does."""
     start, n = window[0], window[1] - window[0]
     best = Bump(start, sigma, 0.0, 0.0)
     for scale in SCALES:
         half = max(int(0.8 * scale * sigma), 1)
-        width, mass, highest, top = 2 * half + 1, 0.0, 0.0, 0
+        width = 2 * half + 1
         if scale > 1 and 3 * width > n:
             break
-        for i in range(n):
-            mass += residual[i] - (residual[i - width] if i >= width else 0.0)
-            if mass > highest and i >= 2 * half:
-                highest, top = mass, i - half
+        highest, first = _highest_sum(residual, n, width)
         if highest**2 / width > best.gain:
-            best = Bump(start + top, scale * sigma, highest / width, highest**2 / width)
+            best = Bump(start + first + half, scale * sigma, highest / width, highest**2 / width)
     return best
+
+
+@inline
+def _highest_sum(residual: NDArray[np.float32], n: int, width: int) -> tuple[float, int]:
+    """The highest sum of `width` of the n values in a row, if it is above 0, and its start."""
+    highest, starts = spread(0.0), spread(0.0)
+    for i in range(0, n - width + 1, LANES):
+        mass = load(residual, i)
+        for j in range(1, width):
+            mass += load(residual, i + j)
+        mass *= below(ramp(i), n - width + 1)
+        starts = at_least(starts, ramp(i) * below(highest - mass, 0.0))
+        highest = at_least(mass, highest)
+    top = greatest(highest)
+    return top, int(greatest(starts * (1 - below(highest, top))))
 
 
 @inline
@@ -76,10 +89,12 @@ def squares_within_reach(
     reach = WINDOW_SIGMAS * old.sigma
     if abs(bump.place - old.centre) < reach:
         low, high = min(low, old.centre - reach), max(high, old.centre + reach)
-    start, stop, squares = max(int(low + 1), window[0]), min(int(high + 1), window[1]), 0.0
-    for i in range(start, stop):
-        squares += residual[i - window[0]] ** 2
-    return squares, stop - start
+    start, stop = max(int(low + 1), window[0]), min(int(high + 1), window[1])
+    squares = spread(0.0)
+    for i in range(start, stop, LANES):
+        values = load(residual, i - window[0]) * below(ramp(i), stop)
+        squares += values * values
+    return total(squares), stop - start
 
 
 @inline

@@ -1,6 +1,7 @@
 """The commonest fit, of one unclipped Gaussian, with all its sums in registers."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,14 +9,14 @@ from lidartools.decomposition import shapes
 from lidartools.decomposition.peaks import Peak, is_saturated
 from lidartools.decomposition.response_tables import SKEW, place_residual, residual_at
 from lidartools.decomposition.segment import WorkingSegment
-from lidartools.decomposition.solvers.levenberg_marquardt import Solver, is_last_step
+from lidartools.decomposition.solvers.levenberg_marquardt import is_last_step
 from lidartools.jit import inline
 from lidartools.jit.simd import LANES, below, load, ramp, spread, store, total
 
 
 @inline
 def fit_lone_gaussian(
-    segment: WorkingSegment, solver: Solver, peak: Peak, start: int, stop: int, min_sigma: float
+    segment: WorkingSegment, target: Any, peak: Peak, start: int, stop: int, min_sigma: float
 ) -> float:
     """Fit a peak to the samples `start:stop`, and return the sum of squared residuals.
 
@@ -30,11 +31,11 @@ def fit_lone_gaussian(
     if is_saturated(peak) or length < 3:
         return np.nan
     for i in range(0, length, LANES):
-        store(solver.target, i, load(segment.signal, start + i))
+        store(target, i, load(segment.signal, start + i))
     skew = place_residual(segment.response, SKEW, centre, sigma, length)
     for i in range(skew.start, skew.stop, LANES):
         part = amplitude * residual_at(segment.tables, skew, i)[0]
-        store(solver.target, i, load(solver.target, i) - part)
+        store(target, i, load(target, i) - part)
     for _ in range(6):
         aa, ac, cc, cs, ss = spread(0.0), spread(0.0), spread(0.0), spread(0.0), spread(0.0)
         ar, cr, sr, rr = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
@@ -44,7 +45,7 @@ def fit_lone_gaussian(
             a = shapes.gaussian(z)[0] * w
             c = a * z
             s = c * z
-            r = load(solver.target, i) * w - amplitude * a
+            r = load(target, i) * w - amplitude * a
             aa, ac, cc, cs, ss = aa + a * a, ac + a * c, cc + c * c, cs + c * s, ss + s * s
             ar, cr, sr, rr = ar + a * r, cr + c * r, sr + s * r, rr + r * r
         # Solve the normal matrix [[m0, m1, m2], [m1, m2, m3], [m2, m3, m4]] by its cofactors.

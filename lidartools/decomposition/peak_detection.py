@@ -152,7 +152,7 @@ def highest_sample(segment: WorkingSegment) -> int:
 
 @inline
 def hard_target(segment: WorkingSegment) -> tuple[bool, int, int, int]:
-    """Whether the segment starts with one strong peak that may be as narrow as the pulse.
+    """Whether the segment has one strong, narrow peak, and after it nothing higher than ringing.
 
     Also gives its highest sample, and the start and stop of its window. Most segments on open
     ground hold only such a peak, and fitters try that before they search.
@@ -160,7 +160,9 @@ def hard_target(segment: WorkingSegment) -> tuple[bool, int, int, int]:
     top, reach = highest_sample(segment), WINDOW_SIGMAS * segment.channel.sigma
     start, stop = int(top + 1 - reach), int(top + 1.5 + reach)
     strong = start >= 0 and stop <= len(segment.raw) and segment.signal[top] > 10 * segment.level
-    return strong and next_above(segment, 0, segment.level) >= start, top, start, stop
+    ringing = segment.level + 2 * segment.response.max_residual * segment.height
+    first = strong and next_above(segment, 0, segment.level) >= start
+    return first and next_above(segment, stop, ringing) >= len(segment.raw), top, start, stop
 
 
 @inline

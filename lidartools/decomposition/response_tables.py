@@ -15,13 +15,17 @@ from numpy.typing import NDArray
 from lidartools._typing import Floats
 from lidartools.decomposition.channel_model import MAX_REACH, STEPS, SystemResponse
 from lidartools.jit import inline
-from lidartools.jit.simd import LANES, Lanes, load
+from lidartools.jit.simd import LANES, Lanes, first_above, load
 
 # The parts that are tabulated: what is within the peak, what is behind it, and their sum.
 SKEW, RINGING, WHOLE = 0, 1, 2
-PHASES = 8
+PHASE_BITS = 3
+PHASES = 2**PHASE_BITS
 # In the response's sigmas. They start close together, since a little blur changes the skew most.
 WIDTHS = tuple(math.cosh(0.26 * k) for k in range(16))
+_WIDTHS = np.array(WIDTHS)
+_PER_WIDTH = 1 / np.diff(_WIDTHS)
+_NEXT_WIDTHS = np.array([*WIDTHS[1:-1], np.inf, np.inf], np.float32)  # two vectors
 BLUR_SIGMAS = 3.5  # a widened residual reaches this many of its echo's sigmas further each way
 
 # A peak that stands on ringing must exceed so many sds of its scatter, plus this share of it.
@@ -65,8 +69,10 @@ class ResponseTables(NamedTuple):
 class Placement(NamedTuple):
     """Where one echo's residual is in the tables, and which samples it covers."""
 
-    origin: int  # the index in `values` that belongs to sample 0
+    row: int  # the index in `values` at which its row starts
     row_step: int  # from there to the next phase
+    first: int  # the sample that the row starts at
+    length: int  # of the row
     later: float  # how far the echo is towards the next phase, from 0 to 1
     wider: float  # and towards the next width
     per_sigma: float  # how fast `wider` grows with the echo's sigma
@@ -77,7 +83,7 @@ class Placement(NamedTuple):
 def tabulate(responses: Sequence[SystemResponse], remove_ringing: bool) -> ResponseTables:
     """Tabulate responses. Ringing that is not to be removed is left out of them."""
     rows = np.zeros(len(responses), RESPONSE_PARAMETERS).view(np.recarray)
-    values = [np.zeros(LANES, np.float32)]
+    values = [np.zeros(2 * LANES, np.float32)]  # an empty row, for echoes with no residual
     for number, (row, response) in enumerate(zip(rows, responses, strict=True)):
         row["number"], row["max_height"] = number, response.max_height
         row["sigma"], row["width_scatter"] = response.sigma, response.width_scatter
@@ -125,29 +131,33 @@ def _widen(
 def place_residual(response: Any, part: int, centre: float, sigma: float, n: int) -> Placement:
     """Find the residual of an echo with this centre and sigma, in a run of n samples."""
     if response.max_residual == 0 or not -response.row_length < centre < n + response.row_lead:
-        return Placement(0, 0, 0.0, 0.0, 0.0, 0, 0)
-    ratio, width = sigma / response.sigma, 0
-    while width < len(WIDTHS) - 2 and ratio > WIDTHS[width + 1]:
-        width += 1
-    per_ratio = 1 / (WIDTHS[width + 1] - WIDTHS[width])
-    wider = (ratio - WIDTHS[width]) * per_ratio
-    if not 0 <= wider <= 1:
-        wider, per_ratio = 1.0 if wider > 1 else 0.0, 0.0
+        return Placement(LANES, 0, 0, 0, 0.0, 0.0, 0.0, 0, 0)
+    per_sigma = 1 / response.sigma
+    ratio = sigma * per_sigma
+    width = first_above(load(_NEXT_WIDTHS, 0), ratio)
+    if width == LANES:
+        width += first_above(load(_NEXT_WIDTHS, LANES), ratio) % LANES
+    per_ratio = _PER_WIDTH[width]
+    wider = (ratio - _WIDTHS[width]) * per_ratio
+    per_ratio = per_ratio if 0 <= wider <= 1 else 0.0
+    wider = min(max(0.0, wider), 1.0)
     fine = math.floor(centre * PHASES)
-    whole, phase = divmod(fine, PHASES)
+    whole, phase = fine >> PHASE_BITS, fine & (PHASES - 1)
     row_step, first = response.row_length + LANES, whole - response.row_lead
     row = (part * len(WIDTHS) + width) * (PHASES + 1) + phase
-    blur = BLUR_SIGMAS * (WIDTHS[width + 1] if width else 0.0) * response.sigma
+    blur = BLUR_SIGMAS * (_WIDTHS[width + 1] if width else 0.0) * response.sigma
     start = max(first, int(centre - max(blur, 5 * response.sigma)), 0)
     stop = min(first + response.row_length, int(centre + blur) + response.tail, n)
     # Start on a multiple of LANES: a load that straddles two recent stores stalls the processor.
     return Placement(
-        response.residual_rows + row * row_step - first,
+        response.residual_rows + row * row_step,
         row_step,
+        first,
+        response.row_length,
         centre * PHASES - fine,
         wider,
-        per_ratio / response.sigma,
-        start // LANES * LANES,
+        per_ratio * per_sigma,
+        start & -LANES,
         stop if stop > start else 0,
     )
 
@@ -155,7 +165,7 @@ def place_residual(response: Any, part: int, centre: float, sigma: float, n: int
 @inline
 def smooth_residual_at(values: Any, placed: Placement, i: int) -> Lanes:
     """The residual at eight samples from i, by the nearest phase, which is enough for ringing."""
-    narrow_at = placed.origin + i + (placed.row_step if placed.later > 0.5 else 0)
+    narrow_at = placed.row + i - placed.first + placed.row_step * (placed.later > 0.5)
     narrow = load(values, narrow_at)
     return narrow + placed.wider * (
         load(values, narrow_at + (PHASES + 1) * placed.row_step) - narrow
@@ -165,7 +175,7 @@ def smooth_residual_at(values: Any, placed: Placement, i: int) -> Lanes:
 @inline
 def residual_at(values: Any, placed: Placement, i: int) -> tuple[Lanes, Lanes, Lanes]:
     """The residual at eight samples from i, and how it grows with the echo's centre and sigma."""
-    narrow_at = placed.origin + i
+    narrow_at = placed.row + min(max(i - placed.first, -LANES), placed.length)  # or on the zeros
     wide_at = narrow_at + (PHASES + 1) * placed.row_step
     narrow, wide = load(values, narrow_at), load(values, wide_at)
     narrow_step = load(values, narrow_at + placed.row_step) - narrow

@@ -16,7 +16,7 @@ import numpy as np
 from lidartools._typing import Floats
 from lidartools.decomposition.peaks import Peak
 from lidartools.jit import inline, subkernel
-from lidartools.jit.simd import Lanes, at_least, exp, log
+from lidartools.jit.simd import Lanes, at_least, exp, exp2, log
 
 GAUSSIAN, GENERALIZED, LOGNORMAL = 0, 1, 2
 
@@ -40,7 +40,7 @@ def parameter_count(shape: int) -> int:
 @inline
 def gaussian(z: Lanes) -> tuple[Lanes, Lanes]:
     """The Gaussian, and how fast it falls with z."""
-    value = exp(-0.5 * z * z)
+    value = exp2(z * (-0.5 / math.log(2)) * z)
     return value, value * z
 
 

@@ -9,7 +9,7 @@ from lidartools._typing import Mask
 from lidartools.decomposition.fit_batch import FitBatch
 from lidartools.decomposition.peaks import PEAK, Peaks
 from lidartools.decomposition.segment import open_segment
-from lidartools.decomposition.solvers.levenberg_marquardt import Solver, make_solver
+from lidartools.decomposition.shape_model import FitArrays, make_arrays
 from lidartools.decomposition.tables import ChannelTables
 from lidartools.echoes import OUTGOING
 from lidartools.instrument.strongest_peak import UNFITTED, fit_top
@@ -46,8 +46,8 @@ class OutgoingPulses:
         widths = sizes and self.shape == UNFITTED  # a fit finds the width anyway
         plan = _Plan(wanted, self.references, self.shape, widths, self.usual_shift_ns)
         rows, room = np.recarray(len(waveforms), OUTGOING), np.recarray(1, PEAK)
-        solver = make_solver(len(batch.work))
-        _measure(batch, waveforms.segment_offsets, waveforms.start_ns, plan, solver, room, rows)
+        arrays = make_arrays(len(batch.work))
+        _measure(batch, waveforms.segment_offsets, waveforms.start_ns, plan, arrays, room, rows)
         return rows
 
 
@@ -65,7 +65,7 @@ def _measure(
     offsets: Any,
     start_ns: Any,
     plan: _Plan,
-    solver: Solver,
+    arrays: FitArrays,
     peaks: Peaks,
     rows: Any,
 ) -> None:
@@ -78,7 +78,7 @@ def _measure(
             continue
         segment, peak = open_segment(batch, index), peaks[0]
         spacing, reference = segment.channel.spacing_ns, plan.references[batch.sampling[index]]
-        if fit_top(segment, plan.shape, plan.widths, solver, peaks):
+        if fit_top(segment, plan.shape, plan.widths, arrays, peaks):
             row.amplitude, row.fwhm_ns = peak.amplitude, peak.fwhm * spacing
             if reference:
                 row.shift_ns = start_ns[index] + peak.position * spacing

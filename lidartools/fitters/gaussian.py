@@ -31,6 +31,8 @@ from lidartools.fitters.base import Fitter
 from lidartools.jit import inline, kernel, subkernel
 
 MAX_ROUNDS = 2 * MAX_PEAKS  # of adding a peak, which may also replace one
+# The compiler may fuse a product with a sum, and multiply by a reciprocal. NaN keeps its meaning.
+QUICK_ARITHMETIC = {"contract", "arcp", "nsz"}
 
 
 class Gaussian(Fitter):
@@ -52,7 +54,7 @@ class Lognormal(Gaussian):
     shape = shapes.LOGNORMAL
 
 
-@kernel(allocates=False)
+@kernel(allocates=False, fastmath=QUICK_ARITHMETIC)
 def _fit_batch(batch: FitBatch, peaks: Peaks, work: Workspace) -> int:
     return fit_segments(batch, peaks, _fit_segment, work)
 
@@ -90,7 +92,7 @@ def _fit_alone(
     """Fit one Gaussian quickly, and say whether it leaves nothing for another to explain."""
     (start, stop), peak = window, peaks[0]
     narrowest = group_fit.min_sigma(segment, shapes.GAUSSIAN, 1)
-    cost = fit_lone_gaussian(segment, work.solver, peak, start, stop, narrowest)
+    cost = fit_lone_gaussian(segment, work.arrays.target, peak, start, stop, narrowest)
     allowed = group_fit.HELD_GAIN * expected_variance(segment, peaks, 1, peak.centre)
     peak.misfit = math.sqrt(cost / (stop - start)) / segment.noise
     return (

@@ -19,8 +19,8 @@ from lidartools.decomposition.peak_detection import (
 from lidartools.decomposition.peaks import PEAK, Peaks
 from lidartools.decomposition.segment import WorkingSegment, open_segment
 from lidartools.decomposition.shape_fit import fit_window, pose
+from lidartools.decomposition.shape_model import FitArrays, make_arrays
 from lidartools.decomposition.shapes import WINDOW_SIGMAS
-from lidartools.decomposition.solvers.levenberg_marquardt import Solver, make_solver
 from lidartools.jit import inline, kernel
 
 UNFITTED = -1  # given as the shape, it asks for first differencing's estimate and no fit
@@ -31,24 +31,24 @@ def fit_strongest(batch: FitBatch, segments: Integers, shape: int) -> tuple[Peak
     """Each segment's strongest peak, with an amplitude of NaN if it has none, and its baseline."""
     peaks, baselines = np.recarray(len(segments), PEAK), np.empty(len(segments))
     segments = np.ascontiguousarray(segments)
-    _fit_each(batch, segments, shape, make_solver(len(batch.work)), peaks, baselines)
+    _fit_each(batch, segments, shape, make_arrays(len(batch.work)), peaks, baselines)
     return peaks, baselines
 
 
 @kernel(allocates=False)
 def _fit_each(
-    batch: FitBatch, segments: Any, shape: int, solver: Solver, peaks: Peaks, baselines: Any
+    batch: FitBatch, segments: Any, shape: int, arrays: FitArrays, peaks: Peaks, baselines: Any
 ) -> None:
     for k in range(len(segments)):
         segment = open_segment(batch, segments[k])
         baselines[k], peaks[k].segment = segment.baseline, segments[k]
-        if not fit_top(segment, shape, True, solver, peaks[k:]):
+        if not fit_top(segment, shape, True, arrays, peaks[k:]):
             peaks[k].amplitude = np.nan
 
 
 @inline
 def fit_top(
-    segment: WorkingSegment, shape: int, widths: bool, solver: Solver, peaks: Peaks
+    segment: WorkingSegment, shape: int, widths: bool, arrays: FitArrays, peaks: Peaks
 ) -> bool:
     """Put a segment's strongest peak in `peaks[0]`, or return False if it has none.
 
@@ -67,10 +67,10 @@ def fit_top(
         stop = int(max(min(peak.centre + after * peak.sigma + 1, n), top))
         cost = np.nan
         if shape == shapes.GAUSSIAN:
-            cost = fit_lone_gaussian(segment, solver, peak, start, stop, shapes.MIN_SIGMA)
+            cost = fit_lone_gaussian(segment, arrays.target, peak, start, stop, shapes.MIN_SIGMA)
         if not cost >= 0:
-            problem = pose(segment, shape, peaks, 1, (start, stop), shapes.MIN_SIGMA)
-            cost = fit_window(segment, solver, problem, peaks)
+            problem = pose(segment, arrays, shape, peaks, 1, (start, stop), shapes.MIN_SIGMA)
+            cost = fit_window(segment, problem, peaks, np.inf)
         if cost >= 0 and start <= peak.centre <= stop:
             peak.error *= segment.noise * segment.channel.timing_inflation
             peak.position = peak.centre + segment.channel.peak_offset

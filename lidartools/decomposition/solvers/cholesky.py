@@ -5,10 +5,10 @@ Only a matrix's lower triangle is read. The factor holds L below its diagonal, 1
 """
 
 from lidartools._typing import Floats
-from lidartools.jit import inline, subkernel
+from lidartools.jit import inline
 
 
-@subkernel
+@inline
 def factorise(matrix: Floats, factor: Floats, first: int, size: int, damping: float) -> bool:
     """Factorise the leading `size` rows, or return False if they are not positive definite.
 

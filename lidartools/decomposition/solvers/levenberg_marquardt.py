@@ -5,35 +5,33 @@ Jacobian and r the residual. A step that lowers the cost is taken, and the dampi
 the damping rises, and a shorter step is tried.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lidartools._typing import Floats, Integers
+from lidartools._typing import Floats
 from lidartools.decomposition.solvers import cholesky
-from lidartools.jit import inline
-from lidartools.jit.simd import LANES
+from lidartools.jit import inline, subkernel
 
 MAX_UNKNOWNS = 80  # bounds the arrays below; a solve's time grows with its cube
 
 
-class Solver(NamedTuple):
-    """The arrays that a fit works in. Kernels can't allocate, so they are made once and reused."""
-
-    target: NDArray[np.float32]  # the samples to fit
-    weight: NDArray[np.float32]  # 1 or 0 for each, and 0 up to the next multiple of LANES
-    residual: NDArray[np.float32]  # weighted, at the last evaluation
-    jacobian: NDArray[np.float32]  # a row for each unknown
-    row_start: Integers  # the samples in which each row is not 0
-    row_stop: Integers
-    normal: Floats  # J'J
-    factor: Floats  # its Cholesky factor
-    gradient: Floats  # J'r
-    step: Floats
-    best: Floats  # the unknowns with the lowest cost so far
-    trial: Floats
+# One record holds all that a fit works on, so a kernel needs one pointer and no strides.
+_MATRIX, _VECTOR = (MAX_UNKNOWNS, MAX_UNKNOWNS), MAX_UNKNOWNS
+_SOLVER = np.dtype(
+    [
+        ("best", "f8", _VECTOR),  # the unknowns with the lowest cost so far
+        ("trial", "f8", _VECTOR),
+        ("step", "f8", _VECTOR),
+        ("gradient", "f8", _VECTOR),  # J'r
+        ("normal", "f8", _MATRIX),  # J'J
+        ("factor", "f8", _MATRIX),  # its Cholesky factor
+    ],
+    align=True,
+)
+Solver = Any  # a record of _SOLVER
 
 
 class Schedule(NamedTuple):
@@ -47,17 +45,9 @@ class Schedule(NamedTuple):
     min_progress: float  # a step that gains less than this is the last
 
 
-def make_solver(longest: int) -> Solver:
-    """A solver for up to that many samples."""
-    samples = longest + 2 * LANES
-    target, weight, residual = np.zeros((3, samples), np.float32)
-    jacobian = np.empty((MAX_UNKNOWNS, samples), np.float32)
-    start, stop = np.zeros((2, MAX_UNKNOWNS), np.int64)
-    normal, factor = np.zeros((2, MAX_UNKNOWNS, MAX_UNKNOWNS))
-    gradient, step, best, trial = np.zeros((4, MAX_UNKNOWNS))
-    return Solver(
-        target, weight, residual, jacobian, start, stop, normal, factor, gradient, step, best, trial
-    )
+def make_solver() -> Solver:
+    """Room for a fit. Kernels can't allocate, so it is made once and reused."""
+    return np.recarray(1, _SOLVER)[0]
 
 
 @inline
@@ -83,9 +73,9 @@ def minimise(
     min_progress = schedule.min_progress * model.noise**2
     linearise(solver, model)
     for _ in range(schedule.max_steps):
-        if not factorise(solver, unknowns, damping):
+        gain = _solve(solver, unknowns, damping)
+        if math.isnan(gain):
             return np.nan
-        gain = cholesky.substitute(solver.factor, solver.gradient, solver.step, unknowns)
         if gain < schedule.min_promise * model.noise**2:
             break
         size = propose(solver, model)
@@ -105,6 +95,30 @@ def minimise(
     return cost
 
 
+@subkernel
+def _solve(solver: Solver, unknowns: int, damping: float) -> float:
+    """Fill `step`, and return the fall in cost that it promises, or NaN if there is no solution."""
+    normal, factor, gradient, step = solver.normal, solver.factor, solver.gradient, solver.step
+    # Given a few rows with constant numbers, the compiler unrolls the loops, which halves their
+    # time. These sizes are those of one to four Gaussians.
+    sound = (
+        (unknowns < 3 or cholesky.factorise(normal, factor, 0, 3, damping))
+        and (unknowns < 6 or cholesky.factorise(normal, factor, 3, 6, damping))
+        and (unknowns < 9 or cholesky.factorise(normal, factor, 6, 9, damping))
+        and (unknowns < 12 or cholesky.factorise(normal, factor, 9, 12, damping))
+        and cholesky.factorise(normal, factor, min(unknowns // 3, 4) * 3, unknowns, damping)
+    )
+    if not sound:
+        return np.nan
+    if unknowns == 3:
+        return cholesky.substitute(factor, gradient, step, 3)
+    if unknowns == 6:
+        return cholesky.substitute(factor, gradient, step, 6)
+    if unknowns == 9:
+        return cholesky.substitute(factor, gradient, step, 9)
+    return cholesky.substitute(factor, gradient, step, unknowns)
+
+
 @inline
 def is_last_step(size: float, gain: float, noise: float) -> bool:
     """Whether an undamped step lands so near the minimum that it need not be evaluated.
@@ -118,7 +132,7 @@ def is_last_step(size: float, gain: float, noise: float) -> bool:
 @inline
 def factorise(solver: Solver, unknowns: int, damping: float) -> bool:
     """Factorise the damped normal equations, or return False if they are singular."""
-    return cholesky.factorise(solver.normal, solver.factor, 0, unknowns, damping)
+    return not math.isnan(_solve(solver, unknowns, damping))
 
 
 @inline
