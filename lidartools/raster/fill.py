@@ -43,6 +43,12 @@ class Fill:
             rows = even[0::2] | even[1::2]
             filled = rows[:, 0::2] | rows[:, 1::2]
 
+    def merge(self, other: "Fill") -> None:
+        """Take in the counts of other windows."""
+        self._cells += other._cells
+        self._areas += other._areas
+        self._neighbours += other._neighbours
+
     @property
     def share(self) -> float:
         """The share of the surveyed pixels that have data."""

@@ -1,21 +1,20 @@
-"""Feeds each window of pixels to several raster writers, which compress in parallel."""
+"""Feeds each window to several raster writers, which have threads of their own."""
 
 import contextlib
-import math
 from collections import deque
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from lidartools.raster.grid import Image, Window
+from lidartools.raster.io.tiff_blocks import Compressed
 from lidartools.raster.io.writers import RasterProfile, Writer
 from lidartools.runtime import portable
 from lidartools.runtime.files import blame
 
-WindowImages = tuple[Window, list[Image]]  # a window, and each raster's pixels in it
+# A window, and each raster's pixels in it, in the form that its writer takes.
+WindowImages = tuple[Window, Sequence[Image | Compressed]]
 
 
 class Target(NamedTuple):
@@ -73,12 +72,8 @@ class _WriterThread(ThreadPoolExecutor):
             with blame(target.final):
                 self.writers.append(self.kind(target.partial, target.profile))
 
-    def write(self, window: Window, images: list[Image]) -> None:
-        for target, writer, image in zip(self.targets, self.writers, images, strict=True):
-            with np.errstate(over="ignore"):
-                pixels = image.astype(target.profile.dtype)
-            if not math.isnan(target.profile.nodata):
-                pixels[np.isnan(pixels)] = target.profile.nodata
+    def write(self, window: Window, images: Sequence[Any]) -> None:
+        for target, writer, pixels in zip(self.targets, self.writers, images, strict=True):
             with blame(target.final):
                 writer.write(window.top, window.left, pixels)
 
