@@ -4,12 +4,12 @@ If one job fails, the others go on. Nothing loads numba or GDAL until a job has 
 that finds everything up to date is quick.
 """
 
-import contextlib
-import functools
 import logging
 import os
 import time
-from collections.abc import Iterable, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from lidartools import formats
@@ -19,16 +19,20 @@ from lidartools.batch.inputs import find_flights
 from lidartools.batch.job_run import run_job
 from lidartools.batch.plan import ProductRequest, RasterJob, plan
 from lidartools.batch.report import FAILED, InputReport, Report
+from lidartools.batch.sharing import EnginePart, share_of, size_of
 from lidartools.batch.skipping import with_mapped_bounds
 from lidartools.batch.workspace import sweep
 from lidartools.errors import FileError, UsageError
 from lidartools.formats.overwriting import check_replaceable
 from lidartools.raster.area import Area
 from lidartools.runtime.files import StrPath, blame, refuse_to_overwrite
+from lidartools.runtime.lanes import side_by_side
 from lidartools.runtime.redo import until_done
 from lidartools.settings import Settings
 
 log = logging.getLogger(__name__)
+
+_OPEN_FILES = 24  # of one job: its flight, its lock and the rasters that it writes at once
 
 
 def run(
@@ -87,21 +91,42 @@ def _run_jobs(jobs: Sequence[RasterJob], entries: dict[Path, InputReport], repor
         return
     _make_folder(jobs[0].folder)
     sweep(jobs[0].folder)
-    with contextlib.ExitStack() as stack:
-        # The engine is started by the first job that needs it, and is shared with the rest.
-        @functools.cache
-        def engine() -> Engine:
-            return stack.enter_context(contextlib.closing(start_engine(jobs[0].settings)))
+    engines: list[Engine] = []  # the one that the first job to need it starts, and the rest share
+    written: list[int] = []
 
-        for job in jobs:
-            reports = [entries[flight] for flight in job.flights]
-            try:
-                with reporting.timing(reports, "total"):
-                    report.rasters_written += run_job(job, reports, engine)
-            except Exception as error:
-                message = reporting.describe_error(error, job.title)
-                for each in reports:
-                    each.status, each.error = FAILED, each.error or message
-                if isinstance(error, UsageError | EngineError):
-                    raise
-                log.error("%s", message)
+    def do(job: RasterJob, share: float) -> None:
+        def engine() -> Engine:
+            if not engines:
+                engines.append(start_engine(job.settings))
+            return EnginePart(engines[0], share)
+
+        reports = [entries[flight] for flight in job.flights]
+        settings = replace(job.settings, memory=max(1, int(share * int(job.settings.memory))))
+        try:
+            with reporting.timing(reports, "total"):
+                written.append(run_job(replace(job, settings=settings), reports, engine))
+        except Exception as error:
+            message = reporting.describe_error(error, job.title)
+            for each in reports:
+                each.status, each.error = FAILED, each.error or message
+            if isinstance(error, UsageError | EngineError):
+                raise
+            log.error("%s", message)
+
+    try:
+        with reporting.keeping_warnings([]):  # one handler, for all the jobs
+            list(side_by_side(do, _shares(jobs, engines), keep_messages=True))
+    finally:
+        report.rasters_written = sum(written)
+        for each in engines:
+            each.close()
+
+
+def _shares(jobs: Sequence[RasterJob], engines: list[Engine]) -> Iterator[tuple[RasterJob, float]]:
+    """Each job, with its share of the workers. Until those have been started, jobs run alone."""
+    waiting = deque(jobs)
+    while waiting and not engines:
+        yield waiting.popleft(), 1.0
+    total = sum(sizes := [size_of(job.flights[0], job.settings) for job in waiting])
+    for job, size in zip(waiting, sizes, strict=True):
+        yield job, share_of(size, total, engines[0], _OPEN_FILES)

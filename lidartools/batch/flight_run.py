@@ -27,6 +27,7 @@ from lidartools.properties.registry import Need
 from lidartools.raster.binning import TileIndex
 from lidartools.raster.grid import Window, why_too_large
 from lidartools.raster.tile_store import extent_of
+from lidartools.runtime.parallel import default_threads
 from lidartools.settings import Settings
 from lidartools.waveforms import Waveforms
 
@@ -35,8 +36,9 @@ log = logging.getLogger(__name__)
 # No flight line has so long a stretch without an echo, so a wider gap is the mark of a pulse with
 # wrong coordinates. It is in the output's units, which are metres or feet.
 MAX_GAP = 100_000
-# A full block of pulses takes about 60 MB while it is fitted. If there are more threads than this,
-# they take smaller blocks, so that memory stops growing.
+# A full block of pulses takes about 60 MB while it is fitted. If there are more threads than this
+# and than there are cores, they take smaller blocks, so that memory stops growing. A thread with a
+# core of its own keeps full blocks, since smaller ones hold the GIL for more of their time.
 _MAX_FULL_BLOCKS = 8
 # Blocks are not halved below this many pulses to occupy idle workers, as each has a fixed cost.
 _MIN_BLOCK_PULSES = 4096
@@ -100,9 +102,8 @@ class FlightRun:
         if for_terrain:
             warn_of_sparse_terrain(flight)
         if self.tile:
-            others = [run for run in mosaic if run is not self and run.report.status != FAILED]
-            tiles, each_block = [run.tile for run in others if run.tile], self._block_map(engine)
-            self._repeats = self.tile.find_repeats(flight, tiles, each_block, scratch)
+            tiles = [run.tile for run in mosaic if run.tile and run.report.status != FAILED]
+            self._repeats = self.tile.find_repeats(flight, tiles, self._block_map(engine), scratch)
         counts, unplaced, extent = Counts(), 0, None
         with contextlib.closing(self._fill(engine, sinks, self.extractor)) as results:
             for index, block_counts, block_unplaced in results:
@@ -131,13 +132,18 @@ class FlightRun:
         for _ in self._fill(engine, sinks, extractor):
             pass
 
+    def undo(self, report: InputReport) -> None:
+        """Forget a stage that was taken ahead of its turn. `report` is a copy from before it."""
+        vars(self.report).update(vars(report))
+        self.tile = self.tile and Tile(self.tile.box)
+
     def sample(self) -> Waveforms:
         """The pulses that the flight was learnt from."""
         return learning_sample(self._open())
 
     def _block_map(self, engine: Engine, needs: Need = Need.NOTHING) -> BlockMap:
         flight, settings = self._open(), self.job.settings
-        size = _block_size(flight, engine)
+        size = _block_size(flight, engine, settings)
         if Need.SIGNAL in needs:  # what is derived from each sample takes several times the memory
             size = max(size // 4, min(size, _MIN_BLOCK_PULSES))
         settings = replace(settings, block_size=settings.block_size or size)
@@ -254,13 +260,14 @@ def bin_block(
     return list(indices), counts, unplaced[0]
 
 
-def _block_size(flight: Flight, engine: Engine) -> int:
+def _block_size(flight: Flight, engine: Engine, settings: Settings) -> int:
     """The reader's own block size, halved until each worker has four blocks and memory allows."""
     size, workers = flight.block_pulses, engine.workers()
     while size >= 2 * _MIN_BLOCK_PULSES and 4 * workers * size > len(flight):
         size //= 2
-    threads = 1 if engine.remote else workers
-    while size > 1 and size * threads > flight.block_pulses * _MAX_FULL_BLOCKS:
+    cores = default_threads()
+    threads = 1 if engine.remote else settings.threads or cores
+    while size > 1 and size * threads > flight.block_pulses * max(_MAX_FULL_BLOCKS, cores):
         size //= 2
     return size
 

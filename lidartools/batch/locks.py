@@ -14,6 +14,7 @@ from pathlib import Path
 
 from lidartools.runtime import portable
 from lidartools.runtime.files import blame
+from lidartools.runtime.lanes import raise_if_stopped
 from lidartools.runtime.redo import REMOVED
 
 log = logging.getLogger(__name__)
@@ -78,6 +79,7 @@ def _acquire(path: Path, task: bytes) -> int | None:
             return None
         if (tries := tries + 1) == 2:
             log.info("waiting for another run that is writing %s", path.stem)
+        raise_if_stopped()
         time.sleep(_POLL_SECONDS)
 
 

@@ -7,36 +7,37 @@ These are its stages, whose names the report's timings use:
 3. terrain: if any product needs it, make the terrain from the first and last echoes.
 4. map_heights: if any statistic needs the echoes' heights or classes, find the echoes again.
 5. map_foliage: for cover and plant area, sum the samples' energy by height, in a further pass.
-6. reduce: read the stores back window by window, compute the pixels, and write them.
+6. reduce: read the stores back window by window, compute and compress the pixels, and write them.
 
 On a cluster, the workers read the flights and keep the echoes in a shared scratch folder. Only the
-tile index and the finished pixels reach this process.
+tile index and the compressed blocks reach this process.
 """
 
 import functools
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lidartools.batch.alignment import align
-from lidartools.batch.engines import Engine, EngineError
+from lidartools.batch.engines import Engine, ThreadEngine
 from lidartools.batch.flight_run import FlightRun
 from lidartools.batch.manifest import NO_ECHOES, UNAVAILABLE
 from lidartools.batch.plan import RasterJob
 from lidartools.batch.raster_metadata import profile_of
-from lidartools.batch.report import FAILED, InputReport, describe_error, recording
+from lidartools.batch.report import InputReport, recording
 from lidartools.batch.sinks import Sink, echo_sink
+from lidartools.batch.stages import Action, run_stage
 from lidartools.batch.workspace import Workspace
 from lidartools.batch.writing import Source, Written, write_sources
-from lidartools.errors import LidarToolsError, UsageError
+from lidartools.errors import LidarToolsError
 from lidartools.properties.registry import Need, find_property
 from lidartools.raster.grid import Window, why_too_large
 from lidartools.raster.io.writers import RasterProfile, why_no_bands
 from lidartools.raster.products import BANDED, CLASS_RETURNS, FOLIAGE, SURFACES, Product
 from lidartools.raster.reduce import reduce_window
-from lidartools.raster.tile_store import ScratchError, SpillStore, TileStore, extent_of
+from lidartools.raster.tile_store import SpillStore, TileStore, extent_of
 
 if TYPE_CHECKING:
     from lidartools.terrain.model import Terrain
@@ -60,7 +61,8 @@ def make_rasters(
 ) -> JobResult | None:
     """Write these products in the work folder. Returns None if a failed flight stops the job."""
     wanted = _properties_of(products)
-    if not (runs := _run_stage(job, runs, "prepare", lambda run: run.prepare(wanted))):
+    here = ThreadEngine(job.settings.threads)  # even on a cluster, this process prepares
+    if not (runs := run_stage(job, runs, "prepare", lambda run, _: run.prepare(wanted), here)):
         return None
     align(job, runs, wanted + ("z",) * any(_needs_terrain(job, each) for each in products))
     unavailable = _unavailable(job, runs, products)
@@ -119,8 +121,8 @@ class _Job:
             sinks[SURVEY] = plan.sink(self._spill())
         mosaic = self.runs
 
-        def action(run: FlightRun) -> None:
-            run.bin_echoes(self.engine, sinks, self.space.scratch, mosaic, self.with_terrain)
+        def action(run: FlightRun, engine: Engine) -> None:
+            run.bin_echoes(engine, sinks, self.space.scratch, mosaic, self.with_terrain)
 
         stores = self._pass("map", sinks, action)
         if not self.runs:
@@ -154,11 +156,9 @@ class _Job:
         stores = bool(self.statistics) + self.with_terrain + bool(self.foliage)
         return SpillStore(self.space.scratch, max(int(self.job.settings.memory) // stores, 1))
 
-    def _pass(
-        self, stage: str, sinks: Mapping[str, Sink], action: Callable[[FlightRun], None]
-    ) -> dict[str, TileStore]:
+    def _pass(self, stage: str, sinks: Mapping[str, Sink], action: Action) -> dict[str, TileStore]:
         """Take the flights through a pass, and return what each sink then holds."""
-        self.runs = _run_stage(self.job, self.runs, stage, action)
+        self.runs = run_stage(self.job, self.runs, stage, action, self.engine)
         return {
             name: sink.store(part for run in self.runs for part in run.index_parts.pop(name))
             for name, sink in sinks.items()
@@ -167,8 +167,8 @@ class _Job:
     def _map_heights(self, terrain: "Terrain") -> TileStore:
         sinks = {ECHOES: echo_sink(_properties_of(self.statistics), self.job.area, self._spill())}
 
-        def action(run: FlightRun) -> None:
-            run.bin_again(self.engine, sinks, replace(run.extractor, terrain=terrain))
+        def action(run: FlightRun, engine: Engine) -> None:
+            run.bin_again(engine, sinks, replace(run.extractor, terrain=terrain))
 
         return self._pass("map_heights", sinks, action)[ECHOES]
 
@@ -178,9 +178,9 @@ class _Job:
         typical = foliage_run.typical_energy_of(self.runs[0])
         sinks = foliage_run.foliage_sinks(self.job, self.foliage, terrain, typical, self._spill())
 
-        def action(run: FlightRun) -> None:
+        def action(run: FlightRun, engine: Engine) -> None:
             extractor = foliage_run.extractor_for_foliage(run.extractor, terrain)
-            run.bin_again(self.engine, sinks, extractor)
+            run.bin_again(engine, sinks, extractor)
 
         return self._pass("map_foliage", sinks, action)
 
@@ -214,32 +214,6 @@ class _Job:
             for each, profile in self._profiles(self.foliage, extent).items()
         }
         return Source(profiles, functools.partial(foliage.tasks, stores), foliage.images)
-
-
-def _run_stage(
-    job: RasterJob, runs: list[FlightRun], stage: str, action: Callable[[FlightRun], None]
-) -> list[FlightRun]:
-    """Take each flight through a stage, and return the flights with which the job can go on."""
-    for run in runs:
-        try:
-            with recording([run.report], stage):
-                action(run)
-        except (UsageError, EngineError, ScratchError):  # these are no fault of the flight
-            raise
-        except Exception as error:
-            run.report.fail(describe_error(run.change_error() or error, str(run.path)))
-            # Preparing is quick, so it goes on, and reports all of a mosaic's bad flights at once.
-            if stage != "prepare" and not job.settings.salvage:
-                break
-        finally:
-            if len(runs) > 1:
-                run.close()  # a mosaic may have more flights than a process may have files open
-    good = [run for run in runs if run.report.status != FAILED]
-    if len(good) == len(runs) or job.settings.salvage:
-        return good
-    if good:
-        log.error("%s is not written, since an input failed; --salvage uses the rest", job.title)
-    return []
 
 
 def _unavailable(job: RasterJob, runs: list[FlightRun], products: Sequence[Product]) -> set[str]:

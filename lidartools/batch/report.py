@@ -7,6 +7,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from lidartools import __version__
@@ -96,26 +97,44 @@ def timing(reports: Sequence[InputReport], stage: str) -> Iterator[None]:
             report.timings[stage] = round(before + time.monotonic() - start, 3)
 
 
+class _Recorder(logging.Handler):
+    """Copies each warning into the reports of the context that logged it."""
+
+    def __init__(self, prints: bool) -> None:
+        super().__init__(logging.WARNING)
+        self.prints = prints
+
+    def handle(self, record: logging.LogRecord) -> bool:
+        """No filter applies, since a warning is recorded even while it is held from the screen."""
+        recorder, reports = _keeping.get()
+        for report in reports if recorder is self and record.levelno == logging.WARNING else ():
+            report.warnings.append(record.getMessage())
+        if self.prints and logging.lastResort:
+            logging.lastResort.handle(record)
+        return True
+
+
+_keeping: ContextVar[tuple[_Recorder | None, Sequence[InputReport | Report]]] = ContextVar(
+    "keeping", default=(None, ())
+)
+
+
 @contextlib.contextmanager
 def keeping_warnings(reports: Sequence[InputReport | Report]) -> Iterator[None]:
-    """Copy the warnings that are logged during the block into these reports."""
+    """Copy the warnings that the block and its tasks log into these reports.
 
-    class Recorder(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            for report in reports if record.levelno == logging.WARNING else ():
-                report.warnings.append(record.getMessage())
+    Only the outermost block adds a handler, since a thread that is logging can miss one while
+    another is removed.
+    """
+    logger, (recorder, outer) = logging.getLogger("lidartools"), _keeping.get()
+    with contextlib.ExitStack() as stack:
+        if recorder is None:
             # Python prints warnings by default only while there is no handler at all. A library
             # user who has set up no logging must still see them, now that there is this one.
-            if no_handlers and logging.lastResort:
-                logging.lastResort.handle(record)
-
-    logger, recorder = logging.getLogger("lidartools"), Recorder(logging.WARNING)
-    no_handlers = not logger.hasHandlers()
-    logger.addHandler(recorder)
-    try:
+            logger.addHandler(recorder := _Recorder(prints=not logger.hasHandlers()))
+            stack.callback(logger.removeHandler, recorder)
+        stack.callback(_keeping.reset, _keeping.set((recorder, [*outer, *reports])))
         yield
-    finally:
-        logger.removeHandler(recorder)
 
 
 def describe_error(error: Exception, subject: str) -> str:

@@ -11,9 +11,10 @@ import contextlib
 import functools
 import itertools
 import secrets
+import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from lidartools._typing import Bytes, Floats, Integers, Mask
 from lidartools.extents import return_times
 from lidartools.flight import FROM_POINTS, Flight, FlightHeader, has_tag, source_ids
 from lidartools.raster.tile_store import ScratchError
+from lidartools.runtime.lanes import wait_for
 from lidartools.waveforms import Excerpt, Waveforms
 
 # Two records are of one pulse if they have the same samples, channel and source ID, and if their
@@ -45,12 +47,13 @@ _BORDER = np.dtype(
 BlockMap = Callable[[Callable[[Waveforms], Any]], contextlib.AbstractContextManager[Iterable[Any]]]
 
 
-@dataclass
+@dataclass(eq=False)
 class Tile:
     """One flight of a mosaic, whose pulses were found from points."""
 
     box: Floats  # the least x, y, z and time of its points, and then the greatest
-    border: Path | None = None  # the list of its border pulses, once it is made
+    border: Path = field(init=False)  # the list of its border pulses
+    listed: threading.Event = field(default_factory=threading.Event)  # once that is complete
 
     @staticmethod
     def of(header: FlightHeader) -> "Tile | None":
@@ -61,32 +64,37 @@ class Tile:
         return Tile(np.column_stack([np.reshape(header.bounds, (2, 3)), times]))
 
     def find_repeats(
-        self, flight: Flight, others: Sequence["Tile"], each_block: BlockMap, scratch: Path
+        self, flight: Flight, tiles: Sequence["Tile"], each_block: BlockMap, scratch: Path
     ) -> Bytes | None:
         """A bit for each of the flight's pulses, which is set if an earlier tile has that pulse.
 
-        The earlier tiles are those of the `others` that have a border. None means no such pulse.
+        None means no such pulse. `tiles` are the mosaic's, in order. The earlier ones must have
+        been started, since this waits for their lists.
         """
-        others = [other for other in others if _overlap(self.box[:, 3:], other.box[:, 3:])]
-        if not others:
+        place, boxes = tiles.index(self), np.array([tile.box for tile in tiles])
+        others = np.flatnonzero(_overlap(self.box[:, 3:], boxes[:, :, 3:]))
+        if not len(others := others[others != place]):
             return None
         self.border = scratch / f"{secrets.token_hex(8)}.border"
-        search = functools.partial(_border_pulses, np.array([other.box for other in others]))
+        search = functools.partial(_border_pulses, boxes[others])
         reached = np.zeros(len(others), bool)
         with _blaming(scratch):
             self.border.touch()
         with each_block(search) as results:
-            for pulses, boxes in results:
+            for pulses, touched in results:
                 pulses["source_id"] = source_ids(flight, pulses["pulse"])
-                reached |= boxes
+                reached |= touched
                 # "r+b" can't make the file anew, so a list that has been cleared away is noticed.
                 with _blaming(scratch), self.border.open("r+b") as file:
                     file.seek(0, 2)
                     file.write(pulses.tobytes())
-        earlier = [other.border for other in itertools.compress(others, reached) if other.border]
+        self.listed.set()
+        earlier = [tiles[number] for number in others[reached & (others < place)]]
+        for tile in earlier:
+            wait_for(tile.listed)
         repeats = np.zeros(len(flight) // 8 + 1, np.uint8)
         with _blaming(scratch):
-            for numbers in _in_common(self.border, earlier):
+            for numbers in _in_common(self.border, [tile.border for tile in earlier]):
                 np.bitwise_or.at(repeats, numbers >> 3, (1 << (numbers & 7)).astype(np.uint8))
         return repeats if repeats.any() else None
 

@@ -4,12 +4,14 @@ The compiled kernels release Python's global interpreter lock, so ordinary threa
 parallel, and numba's own threading layers are not needed.
 """
 
+import contextvars
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
+from lidartools.runtime.lanes import raise_if_stopped
 from lidartools.runtime.portable import usable_cores
 
 Task = TypeVar("Task")
@@ -34,14 +36,33 @@ def ordered_map(
     if threads == 1:
         yield from map(function, tasks)
         return
+    with ThreadPoolExecutor(threads) as pool:
+        yield from map_on(pool, function, tasks, 2 * threads)
+
+
+def map_on(
+    pool: Executor, function: Callable[[Task], Result], tasks: Iterable[Task], max_pending: int
+) -> Generator[Result, None, None]:
+    """`ordered_map` on a pool that others may use too. Once it ends, none of its tasks runs."""
+
+    def run(task: Task) -> Result:
+        raise_if_stopped()
+        return function(task)
+
     pending: deque[Future[Result]] = deque()
-    pool = ThreadPoolExecutor(threads)
+
+    def oldest_result() -> Result:
+        result = pending[0].result()  # it stays pending, in case Ctrl-C comes during the wait
+        pending.popleft()
+        return result
+
     try:
         for task in tasks:
-            pending.append(pool.submit(function, task))
-            if len(pending) > 2 * threads:
-                yield pending.popleft().result()
+            # The caller's context says whose messages the task's are.
+            pending.append(pool.submit(contextvars.copy_context().run, run, task))
+            if len(pending) > max_pending:
+                yield oldest_result()
         while pending:
-            yield pending.popleft().result()
+            yield oldest_result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        wait([future for future in pending if not future.cancel()])

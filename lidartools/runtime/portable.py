@@ -11,6 +11,7 @@ import errno
 import io
 import math
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -72,6 +73,16 @@ def usable_cores() -> int:
     """The cores that this process may use, by its CPU affinity and its cgroups' quotas."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min([cores or 1, *cgroup_quotas()])
+
+
+def open_file_limit() -> int:
+    """How many files this process may have open. On Windows, the C library's usual limit."""
+    try:
+        import resource
+    except ImportError:
+        return 512
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return sys.maxsize if limit == resource.RLIM_INFINITY else limit
 
 
 def cgroup_quotas(

@@ -14,7 +14,7 @@ class EngineError(LidarToolsError):
 
 
 class Engine(Protocol):
-    """A pool of workers."""
+    """A pool of workers, on which several threads may map at once."""
 
     remote: bool  # whether they are other processes, to which functions and tasks are pickled
 

@@ -16,12 +16,14 @@ from typing import Any
 from lidartools import __version__
 from lidartools.batch.engines import EngineError
 from lidartools.errors import LidarToolsError, UsageError
+from lidartools.runtime.lanes import raise_if_stopped
 from lidartools.runtime.parallel import Result, Task
 from lidartools.runtime.portable import keep_freed_memory
 
 log = logging.getLogger(__name__)
 
 _CONNECT_SECONDS = 15  # how long to wait for a scheduler, which may be only just starting
+_MAX_CHUNKS = 2**24  # of one map, beyond which they only lose their place in the queue
 _POLL_SECONDS = 1  # how often to look for workers while a result is awaited
 # The environment variable that says for how many seconds a cluster may have no workers.
 _WAIT_VARIABLE, _DEFAULT_WAIT_SECONDS = "LIDARTOOLS_WORKER_WAIT", 600
@@ -38,6 +40,7 @@ class DaskEngine:
     def __init__(self, scheduler: str) -> None:
         self.scheduler, self.wait_seconds = scheduler, _wait_seconds()
         self.had_workers = False
+        self._maps = itertools.count()
         try:
             from distributed import Client, comm
         except ImportError:
@@ -66,7 +69,9 @@ class DaskEngine:
         remaining = iter(tasks)
         try:
             with self._explaining_errors():
-                priorities = itertools.count(0, -1)  # the results that are wanted first go first
+                # The results that are wanted first go first. An earlier map's all come before a
+                # later one's, so that a worker seldom has to open a flight twice.
+                priorities = itertools.count(-next(self._maps) * _MAX_CHUNKS, -1)
                 while chunk := list(itertools.islice(remaining, chunk_size)):
                     # If these were arguments of `submit`, Dask would search them all for its keys.
                     call = functools.partial(_run_chunk, __version__, function, chunk)
@@ -92,6 +97,7 @@ class DaskEngine:
         """Wait for the oldest task. Dask itself would wait for ever if it had no workers."""
         future, timeout, deadline = pending[0], _POLL_SECONDS, None
         while True:
+            raise_if_stopped()
             try:
                 result = future.result(timeout=timeout)
             except TimeoutError:

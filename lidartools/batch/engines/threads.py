@@ -1,8 +1,9 @@
 """`ThreadEngine`: runs tasks on threads of this process."""
 
 from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
 
-from lidartools.runtime.parallel import Result, Task, default_threads, ordered_map
+from lidartools.runtime.parallel import Result, Task, default_threads, map_on
 
 
 class ThreadEngine:
@@ -12,6 +13,7 @@ class ThreadEngine:
 
     def __init__(self, threads: int | None) -> None:
         self.threads = threads or default_threads()
+        self.pool = ThreadPoolExecutor(self.threads)  # which starts threads only as they are needed
 
     def workers(self) -> int:
         return self.threads
@@ -23,8 +25,10 @@ class ThreadEngine:
         max_pending: int,
         chunk_size: int = 1,
     ) -> Generator[Result, None, None]:
-        # `ordered_map` keeps two tasks pending for each thread.
-        yield from ordered_map(function, tasks, min(self.threads, max(1, max_pending // 2)))
+        if self.threads == 1:
+            yield from map(function, tasks)
+        else:
+            yield from map_on(self.pool, function, tasks, max_pending)
 
     def close(self) -> None:
-        """Each `map` has already stopped its own threads."""
+        self.pool.shutdown()

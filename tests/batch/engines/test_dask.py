@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import json
 import os
 import shutil
@@ -85,6 +86,57 @@ def test_a_worker_killed_midway_changes_no_bit(step, client, flight, out, monkey
     report = rasterize(flight, out, settings)
     assert killed and report.inputs[0].counts["pulses"] == 2000
     assert contents(out) == on_one_thread(flight, flight.parent)
+
+
+@pytest.mark.parametrize("mosaic", ["m", None])
+def test_the_workers_have_two_flights_at_once(mosaic, client, tmp_path, out, monkeypatch):
+    client.wait_for_workers(2)
+    lines = [make_scatter(tmp_path / f"{i}.pls", seed=i) for i in range(5)]  # of one block each
+    expected, meeting = on_one_thread(lines, tmp_path, mosaic=mosaic), tmp_path / "meeting"
+    meeting.mkdir()
+    original, turns = DaskEngine.map, iter(range(-(not mosaic), 5))
+
+    def once_both_came(function, task):
+        (meeting / str(os.getpid())).touch()
+        deadline = time.monotonic() + 60
+        while len(list(meeting.iterdir())) < 2:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+        return function(task)
+
+    def meeting_first(engine, function, *arguments):
+        if function.func.__name__ == "_apply_to_block" and next(turns) >= 0:
+            function = functools.partial(once_both_came, function)
+        return original(engine, function, *arguments)
+
+    monkeypatch.setattr(DaskEngine, "map", meeting_first)
+    settings = Settings(**WANTED, mosaic=mosaic, scheduler=client.scheduler.address)
+    assert not rasterize(lines, out, settings).failed and contents(out) == expected
+
+
+def test_a_worker_killed_amid_a_mosaic_changes_no_bit(client, tmp_path, out, monkeypatch):
+    client.wait_for_workers(2)
+    lines = [make_scatter(tmp_path / f"{i}.pls", seed=i) for i in range(5)]
+    victims, original = [min(client.run(os.getpid).values())], DaskEngine.map
+
+    def killing(*arguments):
+        for result in original(*arguments):
+            with contextlib.suppress(IndexError):
+                os.kill(victims.pop(), signal.SIGKILL)
+            yield result
+
+    monkeypatch.setattr(DaskEngine, "map", killing)
+    settings = Settings(**WANTED, mosaic="m", scheduler=client.scheduler.address, block_size=50)
+    rasterize(lines, out, settings)
+    assert not victims and contents(out) == on_one_thread(lines, tmp_path, mosaic="m")
+
+
+def test_the_client_compresses_nothing(client, flight, out, monkeypatch):
+    expected = on_one_thread(flight, flight.parent)
+    for module in ("batch.writing", "raster.io.geotiff"):
+        monkeypatch.setattr(f"lidartools.{module}.compress_blocks", None)
+    rasterize(flight, out, Settings(**WANTED, scheduler=client.scheduler.address))
+    assert contents(out) == expected
 
 
 def test_an_error_on_a_worker_fails_that_input_alone(client, flight, out, monkeypatch):
