@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import lidartools
-from benchmarks.speed import formats, node, scale, stages, throughput
+from benchmarks.speed import formats, node, scale, stages, throughput, writing
 from benchmarks.speed.bench import Bench
 from benchmarks.speed.flights import default_lines, line_of
 from lidartools.runtime.parallel import default_threads
@@ -22,6 +22,7 @@ SECTIONS: dict[str, Callable[[Bench], None]] = {
     "stages": stages.shares,
     "start": stages.start_up,
     "node": node.large_node,
+    "writing": writing.reduce_and_write,
     "plz": formats.packed,
     "archive": formats.archives,
     "scale": scale.ten_times,
