@@ -2,12 +2,13 @@
 
 import functools
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lidartools._typing import Floats
+from lidartools._typing import Floats, Integers
+from lidartools.batch.engines import Engine
 from lidartools.batch.flight_run import FlightRun
 from lidartools.batch.plan import RasterJob
 from lidartools.batch.report import counted
@@ -23,6 +24,7 @@ from lidartools.raster.grid import Image, PixelGrid, Window
 from lidartools.raster.io.writers import RasterProfile
 from lidartools.raster.products import BANDED, Product
 from lidartools.raster.tile_store import SpillStore, TileStore, extent_of
+from lidartools.runtime.parallel import Result
 from lidartools.terrain.model import Terrain
 
 log = logging.getLogger(__name__)
@@ -30,6 +32,7 @@ log = logging.getLogger(__name__)
 NEEDS = Need.SIGNAL | Need.EDGES | Need.OUTGOING
 RATIO_CELLS = "ratio"  # the name of the sink that the reflectance ratio is fitted from
 _MAX_SUMS = 2**21  # of one window that are in memory at once
+_Part = tuple[Window, TileStore]  # a window, and the part of a store that touches it
 
 
 def extractor_for_foliage(extractor: Extractor, terrain: Terrain) -> Extractor:
@@ -94,11 +97,11 @@ class Foliage:
     capped_pixels: int  # whose PAI is only a lower bound
 
     @classmethod
-    def of(cls, job: RasterJob, stores: Mapping[str, TileStore]) -> "Foliage":
+    def of(cls, job: RasterJob, stores: Mapping[str, TileStore], engine: Engine) -> "Foliage":
         """Settle the reflectance ratio and the number of layers, from what the sinks have kept."""
         value, source = job.settings.reflectance_ratio, "given"
         if isinstance(value, str):
-            fitted = ratio.fit_ratio(_all_sums(stores[RATIO_CELLS]))
+            fitted = ratio.fit_ratio(_by_window(_sums_of, stores[RATIO_CELLS], engine))
             value, source = (fitted, "fitted") if fitted else (ratio.USUAL_RATIO, "assumed")
         if source == "assumed":
             log.warning(
@@ -108,12 +111,12 @@ class Foliage:
                 value,
             )
         counts = {
-            name: count_layers(store) for name, store in stores.items() if name != RATIO_CELLS
+            name: max(_by_window(_layers_of, store, engine), default=1)
+            for name, store in stores.items()
+            if name != RATIO_CELLS
         }
-        pixels, capped = 0, 0
-        for sums in _all_sums(stores[min(counts)]):
-            pixels += len(sums)
-            capped += int(np.sum(gaps.plant_area_index(sums, value) >= gaps.MAX_PAI))
+        tallies = _by_window(functools.partial(_tally, value), stores[min(counts)], engine)
+        pixels, capped = sum(tallies, np.zeros(2, int)).tolist()
         log.info("%s: the reflectance ratio is %g (%s)", job.title, value, source)
         if capped:
             log.info(
@@ -177,7 +180,24 @@ class Foliage:
         return ((name, values) for name, values in found.items() if name in names)
 
 
-def _all_sums(store: TileStore) -> Iterator[Floats]:
+def _by_window(
+    function: Callable[[_Part], Result], store: TileStore, engine: Engine
+) -> Iterator[Result]:
+    """The function's result for each window of a store, from the workers."""
     if len(store.index):
-        for window, part in store.windows(extent_of(store.index)):
-            yield read_sums(part, window, 0)[1]
+        yield from engine.map(function, store.windows(extent_of(store.index)), 2 * engine.workers())
+
+
+def _sums_of(part: _Part) -> Floats:
+    window, store = part
+    return read_sums(store, window, 0)[1]
+
+
+def _layers_of(part: _Part) -> int:
+    return count_layers(part[1])
+
+
+def _tally(reflectance_ratio: float, part: _Part) -> Integers:
+    """How many of a window's pixels have pulses, and how many of those have a capped PAI."""
+    pai = gaps.plant_area_index(_sums_of(part), reflectance_ratio)
+    return np.array([len(pai), np.sum(pai >= gaps.MAX_PAI)])

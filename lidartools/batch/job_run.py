@@ -14,6 +14,7 @@ from lidartools.batch.workspace import Workspace, claim
 from lidartools.errors import FileError
 from lidartools.extraction.learnt import log_learnt
 from lidartools.raster.products import Product
+from lidartools.runtime.parallel import ordered_map
 from lidartools.runtime.redo import Overtaken, until_done
 
 log = logging.getLogger(__name__)
@@ -89,7 +90,9 @@ def _make(
             raise error
     # The fingerprint covers only the flights that were used, so a later run tries the others again.
     fingerprint = job.fingerprint([each.stamp for each in used])
-    made = {path: Finished.of(file, fingerprint) for path, file in result.files.items()}
+    finish = functools.partial(Finished.of, fingerprint=fingerprint)  # which reads the whole file
+    finished = ordered_map(finish, result.files.values(), job.settings.threads)
+    made = dict(zip(result.files, finished, strict=True))
     with space.publishing():
         manifest = Manifest(job)
         if not set(manifest.stale_products(job.fingerprint(stamps))) <= set(products):

@@ -30,7 +30,7 @@ from lidartools.batch.report import InputReport, recording
 from lidartools.batch.sinks import Sink, echo_sink
 from lidartools.batch.stages import Action, run_stage
 from lidartools.batch.workspace import Workspace
-from lidartools.batch.writing import Source, Written, write_sources
+from lidartools.batch.writing import Source, Written, loading_writer, write_sources
 from lidartools.errors import LidarToolsError
 from lidartools.properties.registry import Need, find_property
 from lidartools.raster.grid import Window, why_too_large
@@ -124,7 +124,8 @@ class _Job:
         def action(run: FlightRun, engine: Engine) -> None:
             run.bin_echoes(engine, sinks, self.space.scratch, mosaic, self.with_terrain)
 
-        stores = self._pass("map", sinks, action)
+        with loading_writer(job.settings):
+            stores = self._pass("map", sinks, action)
         if not self.runs:
             return None
         if not len(stores[ECHOES].index):
@@ -205,7 +206,7 @@ class _Job:
     def _foliage_source(self, stores: Mapping[str, TileStore], extent: Window) -> Source:
         from lidartools.batch.foliage_run import Foliage
 
-        foliage = Foliage.of(self.job, stores)
+        foliage = Foliage.of(self.job, stores, self.engine)
         for report in self._reports():
             report.reflectance_ratio = foliage.reflectance_ratio
             report.counts["capped_pixels"] = foliage.capped_pixels

@@ -7,6 +7,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from lidartools.raster.products import Product
 from lidartools.raster.tile_store import WINDOW_SIDE
 from lidartools.runtime.parallel import default_threads
 from lidartools.runtime.progress import progress
+from lidartools.settings import Settings
 
 # One pass over the store writes at most this many rasters, which bounds the open files, the
 # writers' threads and memory. It is the number that `-p paper` makes of each property.
@@ -53,11 +55,22 @@ class Written(NamedTuple):
     filled_share: float = 1.0  # of the surveyed pixels, by the sparsest source
 
 
+@contextlib.contextmanager
+def loading_writer(settings: Settings) -> Iterator[None]:
+    """Load GDAL during the block, so that the workers needn't all wait for it afterwards."""
+    with ThreadPoolExecutor(1) as loader:
+        if settings.format in WRITERS.built_in and settings.threads != 1:
+            loader.submit(WRITERS.load, settings.format)  # an error comes again where it is used
+        yield
+
+
 def write_sources(
     job: RasterJob, sources: Sequence[Source], extent: Window, engine: Engine, work: Path
 ) -> Written:
     """Write the rasters in the work folder."""
     kind, threads = WRITERS.load(job.settings.format), job.settings.threads or default_threads()
+    if job.settings.format == "cog":  # GDAL makes its overviews, on this machine's threads
+        kind = functools.partial(kind, threads=threads)
     max_pending = 2 * engine.workers()
     if compressing := job.settings.format in WRITERS.built_in:
         threads = min(threads, 2)  # they only wait for the disk

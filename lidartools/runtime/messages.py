@@ -1,9 +1,10 @@
-"""Holding back the log messages of work that runs ahead of its turn."""
+"""Messages of tasks that run at once: holding ours until their turn, and hiding libraries'."""
 
 import contextlib
 import functools
 import logging
 import threading
+import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 
@@ -33,6 +34,7 @@ class Transcript:
 
 
 _transcript: ContextVar[Transcript | None] = ContextVar("transcript", default=None)
+_ignoring = threading.RLock()
 
 
 @contextlib.contextmanager
@@ -49,3 +51,10 @@ def transcribing() -> Iterator[None]:
 def _passes(handler: logging.Handler, record: logging.LogRecord) -> bool:
     transcript = _transcript.get()
     return not (transcript and transcript.holds(handler, record))
+
+
+@contextlib.contextmanager
+def ignoring_warnings(category: type[Warning] = Warning) -> Iterator[None]:
+    """Hide a library's warnings. All threads share Python's filters, so they must take turns."""
+    with _ignoring, warnings.catch_warnings(action="ignore", category=category):
+        yield

@@ -2,6 +2,7 @@ import errno
 import os
 import resource
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -55,7 +56,12 @@ def test_bigtiff_is_used_only_when_it_may_be_needed(side, mark, tmp_path):
     assert path.read_bytes()[:4] == mark
 
 
-@pytest.mark.parametrize("kind", [GeoTiff, Cog])
+def test_threads_change_no_byte_of_a_cog(tmp_path):
+    one, many = (write(partial(Cog, threads=n), tmp_path / f"{n}.tif") for n in (1, 64))
+    assert one.read_bytes() == many.read_bytes()
+
+
+@pytest.mark.parametrize("kind", [GeoTiff, Cog, partial(Cog, threads=4)])
 @pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.9, 0.99999])
 def test_a_write_that_fails_at_any_point_is_raised(kind, share, tmp_path):
     size = write(kind, tmp_path / "whole.tif").stat().st_size

@@ -115,8 +115,8 @@ class _File(io.FileIO):
 class Cog(GeoTiff):
     """The writer for `--format cog`. Each pixel of an overview is the mean of those it covers."""
 
-    def __init__(self, path: Path, profile: RasterProfile) -> None:
-        self.path = path
+    def __init__(self, path: Path, profile: RasterProfile, threads: int = 1) -> None:
+        self.path, self.threads = path, threads
         super().__init__(Path(f"{path}.plain"), profile)
 
     def abandon(self) -> None:
@@ -135,6 +135,6 @@ class Cog(GeoTiff):
             # The copy is named within the same virtual folder, so that it uses the same opener.
             target = plain.name.removesuffix(".plain")
             options = {"level": 1, "blocksize": 256, "resampling": "average", **CREATION_OPTIONS}
-            rasterio.shutil.copy(plain, target, driver="COG", **options)
+            rasterio.shutil.copy(plain, target, driver="COG", num_threads=self.threads, **options)
         for ending in (".plain", ".plain.aux.xml", ".ovr.tmp"):
             Path(f"{self.path}{ending}").unlink(missing_ok=True)

@@ -1,7 +1,6 @@
 """Opening an existing raster, with errors that name the file."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from lidartools.errors import FileError
 from lidartools.runtime.files import StrPath, blame
+from lidartools.runtime.messages import ignoring_warnings
 
 
 @contextlib.contextmanager
@@ -19,7 +19,7 @@ def open_raster(path: StrPath) -> Iterator[rasterio.DatasetReader]:
     with blame(path):
         Path(path).stat()
     try:
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        with ignoring_warnings(NotGeoreferencedWarning):
             raster = rasterio.open(Path(path).absolute())
     except (RasterioError, UnicodeError):
         raise FileError(path, "can't be read as a raster; give a GeoTIFF") from None

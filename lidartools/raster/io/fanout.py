@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from lidartools.runtime.files import blame
 
 # A window, and each raster's pixels in it, in the form that its writer takes.
 WindowImages = tuple[Window, Sequence[Image | Compressed]]
+WriterMaker = Callable[[Path, RasterProfile], Writer]
 
 
 class Target(NamedTuple):
@@ -26,7 +27,7 @@ class Target(NamedTuple):
 
 
 def write_rasters(
-    kind: type[Writer], targets: Sequence[Target], windows: Iterable[WindowImages], threads: int
+    kind: WriterMaker, targets: Sequence[Target], windows: Iterable[WindowImages], threads: int
 ) -> None:
     """Write and close each target's partial file.
 
@@ -62,7 +63,7 @@ class _WriterThread(ThreadPoolExecutor):
     while GDAL was calling back into Python would be lost.
     """
 
-    def __init__(self, kind: type[Writer], targets: Sequence[Target]) -> None:
+    def __init__(self, kind: WriterMaker, targets: Sequence[Target]) -> None:
         super().__init__(max_workers=1)
         self.kind, self.targets = kind, targets
         self.writers: list[Writer] = []
