@@ -15,7 +15,7 @@ import lidartools
 from benchmarks.common import print_table
 from benchmarks.speed.bench import Bench, measure
 from benchmarks.speed.flights import Line
-from lidartools.batch import pipeline, sinks
+from lidartools.batch import pipeline, sinks, writing
 from lidartools.decomposition.local_noise import LineFollower
 from lidartools.extraction import finder
 from lidartools.extraction.outgoing import OutgoingPulses
@@ -35,7 +35,11 @@ STAGES = {
     "echoes, geometry and properties": [(finder, "assemble"), (Columns, "table")],
     "binning": [(sinks, "bin_by_tile"), (SpillStore, "put")],
     "reducing": [(pipeline, "reduce_window")],
-    "compressing and writing": [(GeoTiff, "__init__"), (GeoTiff, "write"), (GeoTiff, "close")],
+    "compressing and writing": [
+        (writing, "compress_blocks"),
+        (GeoTiff, "__init__"),
+        (GeoTiff, "write"),
+    ],
 }
 
 
