@@ -7,7 +7,7 @@
 #
 #SBATCH --job-name=lidartools-compile
 #SBATCH --cpus-per-task=4
-#SBATCH --mem=2G
+#SBATCH --mem=3G
 #SBATCH --time=00:15:00
 
 exec lidartools compile

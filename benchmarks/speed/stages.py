@@ -103,7 +103,10 @@ def clocked(
 
 
 def start_up(bench: Bench) -> None:
-    """Time a short flight with no kernels compiled, with them cached, and when up to date."""
+    """Time a short flight with no kernels compiled, with them cached, and when up to date.
+
+    Then time `compile`, whose memory is that of its largest process.
+    """
     flight = bench.lines[0].tiled(bench.folder, copies=1)
     arguments = ["rasterize", flight, "-o", bench.output, "-q"]
     with tempfile.TemporaryDirectory(dir=bench.folder) as empty:
@@ -113,6 +116,12 @@ def start_up(bench: Bench) -> None:
             "a later run": measure([*arguments, "--overwrite"], cache),
             "a rerun that is up to date": measure(arguments, cache),
             "`--help`": measure(["rasterize", "--help"]),
+        }
+    with tempfile.TemporaryDirectory(dir=bench.folder) as empty:
+        cache = {"LIDARTOOLS_CACHE": empty}
+        costs |= {
+            "`compile`, from an empty cache": measure(["compile", "-q"], cache),
+            "`compile`, when all is built": measure(["compile", "-q"], cache),
         }
     rows = ([name, f"{cost.seconds:.2f}", f"{cost.megabytes:.0f}"] for name, cost in costs.items())
     print_table(["run", "s", "MB"], rows)

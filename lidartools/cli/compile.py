@@ -18,9 +18,8 @@ def command(settings: Settings) -> None:
     \b
     Examples:
       lidartools compile
-      LIDARTOOLS_CACHE=/shared/kernels srun -c 4 --mem 2G lidartools compile
+      LIDARTOOLS_CACHE=/shared/kernels srun -c 4 --mem 3G lidartools compile
     """
     from lidartools.jobs.compile import compile_kernels
 
-    folder = compile_kernels(settings)
-    click.echo(f"{folder.path}: has all {len(folder.entries)} kernels for this kind of CPU")
+    click.echo(f"{compile_kernels(settings).path}: has every kernel for this kind of CPU")

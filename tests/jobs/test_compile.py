@@ -198,7 +198,7 @@ def test_a_full_cache_is_only_read(cli, image, monkeypatch):
     monkeypatch.delattr(subprocess, "Popen")
     result = cli("compile")
     assert (result.exit_code, result.stderr) == (0, "")
-    assert result.stdout.startswith(f"{image}: has all {len(list(image.iterdir())) - 1} kernels")
+    assert result.stdout.startswith(f"{image}: has every kernel")
 
 
 def test_a_damaged_kernel_is_built_again(image, monkeypatch):
