@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from lidartools._typing import Bytes, Integers, Mask
 from lidartools.jit import kernel
 from lidartools.points.laz import fields
-from lidartools.points.laz.fields import HISTORY, LAYERS, MODELS, POINT
+from lidartools.points.laz.fields import HISTORY, LAYER_FIELDS, MODELS, POINT
 from lidartools.points.laz.range_encoder import (
     MODEL,
     Table,
@@ -27,9 +27,9 @@ def compress(records: Bytes) -> Bytes:
     It has the first point as it is, the number of points, each layer's size, and then the layers.
     Each extra byte has a layer. A layer is left empty if its field never changes.
     """
-    count, extra = len(records), records.shape[1] - POINT.itemsize
-    points = np.ascontiguousarray(records[:, : POINT.itemsize].view(POINT)[:, 0])
-    room = [count * _MAX_FIELD_BYTES] * len(LAYERS) + [count * _MAX_SYMBOL_BYTES] * extra
+    count, extra = len(records), records.shape[1] - _STANDARD_BYTES
+    points = records[:, :_STANDARD_BYTES].copy().view(POINT)[:, 0]
+    room = [count * _MAX_FIELD_BYTES] * len(LAYER_FIELDS) + [count * _MAX_SYMBOL_BYTES] * extra
     streams, digits = new_streams(room)
     channels = points["flags"].astype(np.int64) >> 4
     in_use = channels.max() + 1
@@ -37,15 +37,15 @@ def compress(records: Bytes) -> Bytes:
     fields.put_fields(points, streams, digits, models, histories)
 
     varies = _varying_bytes(records)
-    offsets = POINT.itemsize + np.flatnonzero(varies[POINT.itemsize :])
+    offsets = _STANDARD_BYTES + np.flatnonzero(varies[_STANDARD_BYTES:])
     models = np.zeros((in_use, len(offsets)), MODEL)
-    _put_extra_bytes(records, channels, offsets, streams[len(LAYERS) :], digits, models)
+    _put_extra_bytes(records, channels, offsets, streams[len(LAYER_FIELDS) :], digits, models)
 
-    field_varies = varies[: POINT.itemsize].view(POINT)[0].item()[3:]
-    intensity, _, _, classes, _, angle, source, time = field_varies
-    stored = np.array([1, 1, classes, 0, intensity, angle, 0, source, time], bool)
-    stored = np.concatenate([stored, varies[POINT.itemsize :].astype(bool)])
-    sizes = np.zeros(len(streams), "<u4")
+    changes = varies[:_STANDARD_BYTES].view(POINT)[0]
+    changes["flags"] = 0  # only its channel can, which has no layer of its own
+    optional = [changes[field] for field in LAYER_FIELDS[2:]]  # a position is always stored
+    stored = np.array([True, True, *optional, *varies[_STANDARD_BYTES:]], bool)
+    sizes = np.zeros(len(streams), np.int64)
     layers = np.empty((streams["at"] - streams["first"] + 4).sum(), np.uint8)
     _finish_layers(streams, digits, stored, sizes, layers)
     counts = np.append(count, sizes).astype("<u4")
@@ -95,6 +95,7 @@ def _put_extra_bytes(
 def _finish_layers(
     streams: Table, digits: NDArray[np.uint16], stored: Mask, sizes: Integers, layers: Bytes
 ) -> None:
+    """Copy the streams that are stored into `layers`, one after another, and note their sizes."""
     at = 0
     for layer in range(len(streams)):
         if stored[layer]:

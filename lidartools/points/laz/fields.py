@@ -23,7 +23,8 @@ from lidartools.points.laz.range_encoder import (
 )
 
 # The layers, in the order in which they are stored. XY also has the channel and the returns.
-LAYERS = XY, Z, CLASS, FLAGS, INTENSITY, ANGLE, USER_DATA, SOURCE, TIME = range(9)
+LAYER_FIELDS = ("xy", "z", "class", "flags", "intensity", "angle", "user_data", "source", "time")
+XY, Z, CLASS, _, INTENSITY, ANGLE, _, SOURCE, TIME = range(len(LAYER_FIELDS))
 
 # Point format 6. `returns` is the return number plus 16 times the number of returns, and `flags`
 # is 16 times the channel. The time is a float64, but is coded as the integer that has its bits.
@@ -162,9 +163,9 @@ def _put_position(xy: Encoder, z: Encoder, history: Row, point: Row, previous: R
     """Steps in x and y are predicted by their recent medians, and z by a like return's."""
     number, returns = _return_of(point)
     kind, alone = 2 * _KIND[point["returns"]] + history["time_changed"], int(returns == 1)
-    step = wrapped(widened(point["x"]) - previous["x"], 32)
+    step = wrapped(widened(point["x"]) - widened(previous["x"]), 32)
     x_bits = put_integer(xy, _X, 32, alone, _less_median(history, kind, step))
-    step = wrapped(widened(point["y"]) - previous["y"], 32)
+    step = wrapped(widened(point["y"]) - widened(previous["y"]), 32)
     context = alone + min(x_bits & ~1, 20)
     y_bits = put_integer(xy, _Y, 32, context, _less_median(history, 12 + kind, step))
     level, context = min(abs(returns - number), 7), alone + min(x_bits + y_bits >> 1 & ~1, 18)

@@ -20,7 +20,7 @@ MAX_SYMBOLS = 515
 # counts after every `cycle` symbols, of which `left` remain.
 MODEL = np.dtype(
     [
-        *[(name, "i4") for name in ("total", "cycle", "left")],
+        *[(name, "i8") for name in ("total", "cycle", "left")],
         *[(name, "u2", MAX_SYMBOLS + 1) for name in ("count", "cumulative")],
     ]
 )
