@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import lidartools
-from benchmarks.speed import formats, node, scale, stages, throughput, writing
+from benchmarks.speed import formats, node, points, scale, stages, throughput, writing
 from benchmarks.speed.bench import Bench
 from benchmarks.speed.flights import default_lines, line_of
 from lidartools.runtime.parallel import default_threads
@@ -25,6 +25,7 @@ SECTIONS: dict[str, Callable[[Bench], None]] = {
     "writing": writing.reduce_and_write,
     "plz": formats.packed,
     "archive": formats.archives,
+    "points": points.clouds_and_tables,
     "scale": scale.ten_times,
     "dask": scale.two_workers,
 }
