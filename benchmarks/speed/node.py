@@ -2,13 +2,16 @@
 
 import time
 from typing import NamedTuple
+from unittest.mock import patch
 
+import lidartools
 from benchmarks.common import print_table
 from benchmarks.speed import gil
 from benchmarks.speed.bench import Bench
 from benchmarks.speed.flights import Line
 from benchmarks.speed.stages import clocked, rasterize_here
 from lidartools.batch import writing
+from lidartools.extraction.extractor import Extractor
 
 CORES, PULSES = 64, 30_000_000
 FITTERS = ("gaussian", "first-difference")
@@ -71,8 +74,13 @@ def _measure(bench: Bench, line: Line, fitter: str) -> OneThread:
     start_up = bench.best(short, "--fitter", fitter).seconds
     rasterize_here(bench, short, fitter)  # loads the kernels
     workers = {"spread": [(writing, "_reduce_step")]}
-    # Preparing learns the flight from a sample of a fixed size, so it is part of start-up.
+    # Preparing learns the flight from a sample of a fixed size, so it is part of start-up. Most of
+    # it is done beforehand, as py-spy cuts some stacks short, and those could not be told apart.
+    settings = lidartools.Settings(threads=1, fitter=fitter)
+    with lidartools.open(long) as flight:
+        extractor = Extractor.prepare(flight, settings)
     with (
+        patch.object(Extractor, "prepare", lambda *arguments: extractor),
         clocked(workers, time.perf_counter) as seconds,
         gil.watching(bench.folder, outside="prepare") as held,
     ):

@@ -131,7 +131,8 @@ class TileStore:
             row, column = divmod(int(numbers[start]), windows_across)
             left, top = extent.left + column * side, extent.top + row * side
             right, bottom = min(left + side, extent.right), min(top + side, extent.bottom)
-            yield Window(left, top, right, bottom), replace(self, index=index[entries[start:stop]])
+            own = index.take(entries[start:stop])  # indexing would copy them a field at a time
+            yield Window(left, top, right, bottom), replace(self, index=own)
 
     def batches(self) -> Iterator[Records]:
         """The records in order, a batch at a time. Each batch is overwritten by the next."""
