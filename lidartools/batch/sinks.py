@@ -31,7 +31,9 @@ class Sink:
 
     def store(self, parts: Iterable[TileIndex]) -> TileStore:
         """The store of all that was put, given the index's parts in the order of their pulses."""
-        index = np.concatenate([np.empty(0, INDEX_ENTRY), *parts])
+        # They are joined as plain integers, since NumPy would compare every part's fields.
+        numbers = [part.view(np.int64) for part in (np.empty(0, INDEX_ENTRY), *parts)]
+        index = np.concatenate(numbers).view(INDEX_ENTRY)
         spill = self.spill or SpillStore(Path(), 0)
         return TileStore(index, self.properties, spill.folder, spill.in_memory)
 
