@@ -173,9 +173,7 @@ def _write_las(run: EchoRun, path: Path, line: int, compress: bool) -> None:
         projection.crs, header.system, adjusted_time, units, sources, line, str(run.flight.path)
     )
     threads = run.settings.threads or default_threads()
-    write = functools.partial(
-        las.write_las, path, compress=compress, threads=threads, rounded=bool(run.settings.columns)
-    )
+    write = functools.partial(las.write_las, path, compress=compress, threads=threads)
     try:
         with run.blocks(dict, columns) as tables:
             write(tables, metadata)

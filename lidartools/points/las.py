@@ -79,7 +79,6 @@ def write_las(
     compress: bool,
     threads: int = 1,
     bounds: Span | None = None,
-    rounded: bool = False,
 ) -> None:
     """Write one or more tables as they come. Other threads make and compress the chunks.
 
@@ -91,7 +90,7 @@ def write_las(
     first = next(groups)
     types = {n: np.dtype(STORED_TYPES.get(n, first[0][n].dtype)) for n in metadata.units}
     header = _header(types, metadata, bounds or bounds_of(first))
-    format = RecordFormat(header.offsets, header.scales, types, compress, rounded)
+    format = RecordFormat(header.offsets, header.scales, types, compress)
     if compress:
         laz = lazrs.LazVlr.new_for_compression(6, header.point_format.num_extra_bytes)
         header.are_points_compressed = True

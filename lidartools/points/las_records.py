@@ -27,9 +27,6 @@ _STANDARD_FIELDS = [
 STANDARD_COLUMNS = (*"xyz", "gps_time", "scan_angle", "amplitude", "echo", "echoes", "channel")
 # Counts and flags are stored in small integers. Any other column keeps its own type.
 STORED_TYPES = {"echo": "u2", "echoes": "u2", "channel": "u1", "saturated": "u1", "fallback": "u1"}
-# A float32's last bits are noise, which can't be compressed. Without these, it is still right to
-# one part in a million.
-_NOISE_BITS = 4
 
 
 class TooWide(Exception):
@@ -54,7 +51,6 @@ class RecordFormat:
     scales: Floats
     extra_types: Mapping[str, np.dtype]  # of the columns that are extra bytes, in their order
     compressed: bool
-    rounded: bool  # whether extra bytes of float32 lose their `_NOISE_BITS`
 
     def chunk(self, table: Table, source_ids: Integers) -> Chunk:
         """A table's points. An echo that is too far from the offsets raises `TooWide`."""
@@ -77,9 +73,8 @@ class RecordFormat:
         points["Scan angle"] = np.rint(_or_zero(table["scan_angle"]) / _SCAN_ANGLE_STEP)
         too_large = source_ids > _MAX_SOURCE_ID
         points["Source ID"], points["GPS time"] = np.where(too_large, 0, source_ids), times
-        for name, dtype in self.extra_types.items():
-            rounded = self.rounded and dtype == np.float32
-            points[name] = _without_noise_bits(table[name]) if rounded else table[name]
+        for name in self.extra_types:
+            points[name] = table[name]
         data = points.view(np.uint8)
         data = compress(data.reshape(len(points), -1)) if self.compressed else data
         by_return = np.bincount(number, minlength=MAX_RETURNS + 1)[1:]
@@ -88,10 +83,3 @@ class RecordFormat:
 
 def _or_zero(values: NDArray[Any]) -> NDArray[Any]:
     return values if np.isfinite(values).all() else np.nan_to_num(values)
-
-
-def _without_noise_bits(values: NDArray[np.float32]) -> NDArray[np.float32]:
-    """The nearest numbers whose last bits are zero. NaN, and what would overflow, are kept."""
-    bits = values.view(np.uint32) + (1 << _NOISE_BITS - 1) >> _NOISE_BITS << _NOISE_BITS
-    rounded = bits.view(np.float32)
-    return np.where(np.isfinite(values) & np.isfinite(rounded), rounded, values)

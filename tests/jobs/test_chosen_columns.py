@@ -59,10 +59,8 @@ def test_las_keeps_its_standard_fields_and_has_only_the_named_extra_bytes(flight
     lidartools.write_echoes(flight, chosen := flight.with_name("a.laz"), Settings(columns=columns))
     whole, chosen = laspy.read(whole), laspy.read(chosen)
     assert list(chosen.point_format.extra_dimension_names) == extra
-    for name in whole.point_format.standard_dimension_names:
+    for name in [*whole.point_format.standard_dimension_names, *extra]:
         np.testing.assert_array_equal(chosen[name], whole[name])
-    for name in extra:
-        np.testing.assert_allclose(chosen[name], whole[name], rtol=1e-6)
 
 
 @pytest.mark.parametrize("suffix", ["las", "laz"])
@@ -101,4 +99,5 @@ def test_ids_are_a_column_only_if_they_are_named(cli, tmp_path):
 def test_amplitude_and_width_take_at_most_14_bytes_a_point(shared, tmp_path, name):
     flight, output = shared / "flights" / f"{name}.pls", tmp_path / "a.laz"
     summary = lidartools.write_echoes(flight, output, Settings(columns="amplitude,width"))
-    assert output.stat().st_size <= 14 * summary.echoes
+    with laspy.open(output) as points:  # the header would outweigh 1 byte a point in short flights
+        assert output.stat().st_size - points.header.offset_to_point_data <= 14 * summary.echoes

@@ -75,18 +75,6 @@ def test_extra_bytes_are_exact_and_their_unused_limits_are_zero(tmp_path):
     assert bytes(records[0, 4:13]) == b"amplitude" and not records[:, 40:160].any()
 
 
-def test_rounding_keeps_a_millionth_at_any_size_and_never_overflows(tmp_path):
-    sizes = (10 ** np.random.default_rng(0).uniform(-30, 38, 1000)).astype(np.float32)
-    odd_nan = np.array([2**32 - 1], np.uint32).view(np.float32)[0]
-    exact = np.array([0, 65535, np.nan, odd_nan, -np.inf, np.finfo("f4").max], np.float32)
-    widths = np.concatenate([exact, sizes, -sizes])
-    tables = [table_of(len(widths)) | {"width": widths}]
-    stored = written(tmp_path, tables, units={"width": "ns"}, rounded=True).width
-    np.testing.assert_array_equal(stored[: len(exact)], exact)
-    np.testing.assert_allclose(stored[len(exact) :], widths[len(exact) :], rtol=1e-6)
-    assert not (stored[len(exact) :].view(np.uint32) % 16).any()
-
-
 @pytest.mark.parametrize("compress", [False, True])
 def test_the_header_sums_up_blocks_of_any_size(tmp_path, compress):
     tables = [table_of(2, x=6e5), table_of(0), table_of(60_000), table_of(1, y=47e5)]
