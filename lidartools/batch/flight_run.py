@@ -14,6 +14,7 @@ from lidartools._typing import Bytes, Mask
 from lidartools.batch.blocks import map_blocks
 from lidartools.batch.engines import Engine
 from lidartools.batch.plan import RasterJob, Stamp
+from lidartools.batch.preparing import prepare_on
 from lidartools.batch.report import FAILED, InputReport, counted
 from lidartools.batch.shared_pulses import BlockMap, Tile, without_repeats
 from lidartools.batch.sinks import Sink, needs_of_all
@@ -69,14 +70,14 @@ class FlightRun:
     _near: Mask | None = None  # the pulses that matter in the job's area, if not all do
     _flight: Flight | None = None
 
-    def prepare(self, properties: Sequence[str]) -> None:
+    def prepare(self, properties: Sequence[str], engine: Engine) -> None:
         """Learn the flight from a sample. Raises `FileError` if it can't give these properties."""
         flight = self._open(formats.open)
         if not flight.header.positioned:
             raise FileError(self.path, _NO_POSITIONS)
         self.tags = flight.header.tags
         self.tile = Tile.of(flight.header)
-        self.extractor = Extractor.prepare(flight, self.job.area.applied_to(self.job.settings))
+        self.extractor = prepare_on(engine, flight, self.job.area.applied_to(self.job.settings))
         self.report.learnt = learnt_by(self.extractor.finder, flight.header.samplings)
         for name in properties:
             if reason := self.extractor.why_not(name):

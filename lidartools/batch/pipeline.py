@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lidartools.batch.alignment import align
-from lidartools.batch.engines import Engine, ThreadEngine
+from lidartools.batch.engines import Engine
 from lidartools.batch.flight_run import FlightRun
 from lidartools.batch.manifest import NO_ECHOES, UNAVAILABLE
 from lidartools.batch.plan import RasterJob
@@ -61,8 +61,9 @@ def make_rasters(
 ) -> JobResult | None:
     """Write these products in the work folder. Returns None if a failed flight stops the job."""
     wanted = _properties_of(products)
-    here = ThreadEngine(job.settings.threads)  # even on a cluster, this process prepares
-    if not (runs := run_stage(job, runs, "prepare", lambda run, _: run.prepare(wanted), here)):
+    if not (
+        runs := run_stage(job, runs, "prepare", lambda run, on: run.prepare(wanted, on), engine)
+    ):
         return None
     align(job, runs, wanted + ("z",) * any(_needs_terrain(job, each) for each in products))
     unavailable = _unavailable(job, runs, products)

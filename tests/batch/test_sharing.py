@@ -61,7 +61,7 @@ def test_long_flights_run_one_at_a_time(mosaic, lines, out, monkeypatch):
 def test_flights_side_by_side_share_the_memory(lines, out, monkeypatch):
     allowed = []
     before_each(
-        monkeypatch, FlightRun, "prepare", lambda r, _: allowed.append(r.job.settings.memory)
+        monkeypatch, FlightRun, "prepare", lambda r, *_: allowed.append(r.job.settings.memory)
     )
     rasterize(lines, out, Settings(threads=3, memory=4000))
     assert allowed == [4000] + 8 * [1000]

@@ -131,6 +131,29 @@ def test_a_worker_killed_amid_a_mosaic_changes_no_bit(client, tmp_path, out, mon
     assert not victims and contents(out) == on_one_thread(lines, tmp_path, mosaic="m")
 
 
+def test_workers_learn_a_mosaics_flights_and_give_the_same_messages(
+    client, tmp_path, caplog, monkeypatch
+):
+    client.wait_for_workers(2)
+    monkeypatch.chdir(tmp_path)
+    lines = [make_scatter(Path(f"{i}.pls"), seed=i, crs=None) for i in range(4)]
+    expected = on_one_thread(lines, Path(), mosaic="m")
+    monkeypatch.setattr("lidartools.extraction.finder.EchoFinder.learn", None)
+    rasterize(lines, "out", Settings(**WANTED, mosaic="m", scheduler=client.scheduler.address))
+    warnings = [text for name, _, text in caplog.record_tuples if name.startswith("lidartools")]
+    assert contents("out") == expected and warnings[4:] == warnings[:4] != []
+
+
+def test_a_flight_that_a_worker_cannot_learn_has_its_usual_error(client, tmp_path, out):
+    lines = [make_scatter(tmp_path / f"{i}.pls", crs=None) for i in range(3)]
+    threads, workers = (
+        rasterize(lines, out, Settings(mosaic="m", to_crs="EPSG:32611", scheduler=scheduler))
+        for scheduler in (None, client.scheduler.address)
+    )
+    assert len(threads.failed) == 3
+    assert [each.error for each in workers.inputs] == [each.error for each in threads.inputs]
+
+
 def test_the_client_compresses_nothing(client, flight, out, monkeypatch):
     expected = on_one_thread(flight, flight.parent)
     for module in ("batch.writing", "raster.io.geotiff"):
