@@ -7,7 +7,7 @@ import contextvars
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import NamedTuple, TypeVar
 
 from lidartools.runtime.messages import Transcript, transcribing
@@ -54,6 +54,9 @@ def side_by_side(
 
     def oldest_result() -> Result:
         lanes[0].transcript.release()
+        while not lanes[0].future.done():
+            # A signal that the system gives to another thread does not end an endless wait.
+            wait([lanes[0].future], _POLL_SECONDS)
         result: Result = lanes.popleft().future.result()
         return result
 

@@ -1,6 +1,8 @@
 import contextlib
 import logging
+import signal
 import threading
+import time
 
 import pytest
 
@@ -49,3 +51,17 @@ def test_closing_stops_the_tasks_that_ran_ahead(keep, messages, caplog):
     with contextlib.closing(side_by_side(task, [(0, 0.5), (1, 0.5)], keep)) as results:
         assert next(results)
     assert ended.is_set() and caplog.messages == messages
+
+
+def test_a_signal_that_reaches_a_lane_stops_the_caller():
+    def task(number, share):
+        time.sleep(0.05)  # so that the caller is already waiting
+        signal.pthread_kill(threading.get_ident(), signal.SIGUSR1)
+        wait_for(threading.Event())
+
+    before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            list(side_by_side(task, [(0, 0.5)]))
+    finally:
+        signal.signal(signal.SIGUSR1, before)
