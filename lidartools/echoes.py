@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 UNCLASSIFIED, GROUND_CLASS, LOW_NOISE, HIGH_NOISE = 1, 2, 7, 18
 
 
-def record_type(fields: list[tuple[str, str]]) -> np.dtype[Any]:
+def record_type(fields: list[Any]) -> np.dtype[Any]:
     """A structured dtype whose fields are attributes of each row, as kernels expect.
 
     Plain arrays of it are used in place of `np.recarray`, which makes a new dtype for every slice.

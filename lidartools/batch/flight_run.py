@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 # No flight line has so long a stretch without an echo, so a wider gap is the mark of a pulse with
 # wrong coordinates. It is in the output's units, which are metres or feet.
 MAX_GAP = 100_000
-# A full block of pulses takes about 60 MB while it is fitted. If there are more threads than this
+# A full block of pulses takes about 80 MB while it is fitted. If there are more threads than this
 # and than there are cores, they take smaller blocks, so that memory stops growing. A thread with a
 # core of its own keeps full blocks, since smaller ones hold the GIL for more of their time.
 _MAX_FULL_BLOCKS = 8

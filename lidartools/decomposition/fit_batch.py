@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from lidartools._typing import Integers
 from lidartools.decomposition.local_noise import Levels
 from lidartools.decomposition.response_tables import ResponseTables
+from lidartools.jit import kernel
 from lidartools.jit.simd import LANES
 from lidartools.waveforms import Waveforms
 
@@ -36,7 +37,7 @@ def make_batch(
     levels: Levels,
 ) -> FitBatch:
     """Put a block beside its channels' models, and give it room to work in."""
-    longest = int(np.diff(block.sample_offsets).max(initial=0))
+    longest = _longest(block.sample_offsets)
     return FitBatch(
         block.samples,
         block.sample_offsets,
@@ -48,3 +49,11 @@ def make_batch(
         np.zeros(len(block.samples) if keep_signal else 0, np.float32),
         edges,
     )
+
+
+@kernel(allocates=False)
+def _longest(offsets: Integers) -> int:
+    longest = 0
+    for s in range(len(offsets) - 1):
+        longest = max(longest, offsets[s + 1] - offsets[s])
+    return longest

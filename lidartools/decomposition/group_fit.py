@@ -39,7 +39,7 @@ class Workspace(NamedTuple):
 
 def make_workspace(shape: int, longest: int) -> Workspace:
     """Room for segments of up to that many samples."""
-    seeds, before, held = (np.recarray(n, PEAK) for n in (longest, MAX_PEAKS, MAX_PEAKS))
+    seeds, before, held = (np.empty(n, PEAK) for n in (longest, MAX_PEAKS, MAX_PEAKS))
     residual = np.zeros(longest + 2 * LANES, np.float32)
     return Workspace(shape, make_arrays(longest), seeds, before, held, residual)
 

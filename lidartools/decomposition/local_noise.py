@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from lidartools.decomposition.change_points import level_of, pieces, summing_subkernel
 from lidartools.decomposition.noise_model import Noise
+from lidartools.echoes import record_type
 from lidartools.jit import allocating_subkernel, kernel, subkernel
 from lidartools.jit.simd import LANES, below, load, log, ramp, spread, store, total
 from lidartools.waveforms import STRETCH_PULSES, Excerpt, Sampling, Waveforms
@@ -26,7 +27,7 @@ LOG_VARIANCE_SD = 0.5  # the scatter of the log of the variance of LANES samples
 MIN_NOISE_CHANGE = 0.28
 
 # What a sampling's segments usually show. Fields with no comment are as in `Noise`.
-_USUAL = np.dtype(
+_USUAL = record_type(
     [
         ("group", "i8"),  # shared by samplings that are followed together; -1 if it is not followed
         ("baseline", "f8"),
@@ -39,7 +40,6 @@ _USUAL = np.dtype(
         ("lead_sd", "f8"),  # of the mean of `lead` samples, over `sd`
         ("variance", "f8"),  # of LANES samples about their mean, over sd²
     ],
-    align=True,
 )
 
 
@@ -62,7 +62,7 @@ class _End(NamedTuple):
 class LineFollower:
     """Gives any block of one flight its local baseline and noise."""
 
-    usual: np.recarray
+    usual: NDArray[Any]
 
     @classmethod
     def of(cls, samplings: Sequence[Sampling], noises: Sequence[Noise]) -> "LineFollower":
@@ -77,12 +77,13 @@ class LineFollower:
             )
             for sampling, kind, noise in zip(samplings, kinds, noises, strict=True)
         ]
-        return cls(np.array(rows, _USUAL).view(np.recarray))
+        return cls(np.array(rows, _USUAL))
 
     def levels(self, block: Waveforms) -> Levels:
         """The levels at a block's segments, from all the pulses of its stretches."""
         whole = block.surroundings if isinstance(block, Excerpt) else block
-        levels = Levels(*np.empty((2, len(whole.sampling)), np.float32))
+        count = len(whole.sampling)
+        levels = Levels(np.empty(count, np.float32), np.empty(count, np.float32))
         pulses = (whole.number, whole.segment_offsets)
         _follow(*pulses, whole.sampling, whole.sample_offsets, whole.samples, self.usual, levels)
         if not isinstance(block, Excerpt):

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from lidartools.echoes import record_type
 from lidartools.jit import inline
 
-PEAK = np.dtype(
+PEAK = record_type(
     [
         # The parameters of the fitted shape; see `shapes.py`.
         ("amplitude", "f8"),
@@ -33,7 +34,6 @@ PEAK = np.dtype(
         ("held", "?"),  # its width is not fitted
         ("fallback", "?"),  # the fit failed, and this is the first-difference estimate
     ],
-    align=True,
 )
 Peak = Any  # one row of PEAK
 Peaks = Any  # a record array of PEAK

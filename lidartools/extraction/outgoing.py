@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lidartools._typing import Mask
 from lidartools.decomposition.fit_batch import FitBatch
@@ -40,12 +41,12 @@ class OutgoingPulses:
             pulses, usual_shift_ns=float(np.median(shifts_ns)) if len(shifts_ns) else 0.0
         )
 
-    def measure(self, waveforms: Waveforms, batch: FitBatch, sizes: bool) -> np.recarray:
+    def measure(self, waveforms: Waveforms, batch: FitBatch, sizes: bool) -> NDArray[Any]:
         """A row of `OUTGOING` for each pulse. Without `sizes`, only what range needs is done."""
-        wanted = batch.channels["outgoing"] & (self.references | sizes)
+        wanted = batch.channels["outgoing"].copy() if sizes else self.references
         widths = sizes and self.shape == UNFITTED  # a fit finds the width anyway
         plan = _Plan(wanted, self.references, self.shape, widths, self.usual_shift_ns)
-        rows, room = np.recarray(len(waveforms), OUTGOING), np.recarray(1, PEAK)
+        rows, room = np.empty(len(waveforms), OUTGOING), np.empty(1, PEAK)
         arrays = make_arrays(len(batch.work))
         _measure(batch, waveforms.segment_offsets, waveforms.start_ns, plan, arrays, room, rows)
         return rows

@@ -37,13 +37,13 @@ class Fitter(ABC):
 
     def peaks_of(self, batch: FitBatch) -> Peaks:
         """The peaks of every segment whose channel is `fitted`."""
-        return self.borrow_peaks(batch).copy()
+        return self.borrow_peaks(batch).copy().view(np.recarray)
 
     def borrow_peaks(self, batch: FitBatch) -> Peaks:
         """The same without a copy, in an array that this thread's next fit overwrites."""
         rows = len(batch.samples) // 2 + len(batch.sampling) + len(batch.work)
         if len(getattr(_buffers, "peaks", ())) < rows:
-            _buffers.peaks = np.recarray(rows + rows // 4, PEAK)
+            _buffers.peaks = np.empty(rows + rows // 4, PEAK)
         return _buffers.peaks[: self.fit(batch, _buffers.peaks)]
 
     def curve(self, peak: Peak, sampling: int, times: Floats) -> Floats:

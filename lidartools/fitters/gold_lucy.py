@@ -50,7 +50,7 @@ class Gold(Fitter):
         self.table = dictionary.tabulate(models, settings.ringing == "keep")
 
     def fit(self, batch: FitBatch, peaks: Peaks) -> int:
-        seeds = np.recarray(len(batch.work), PEAK)
+        seeds = np.empty(len(batch.work), PEAK)
         tools = _Tools(self.table, self.poisson, self.iterations, seeds)
         return _fit_batch(batch, peaks, tools)
 

@@ -37,7 +37,7 @@ class PluginFitter(Fitter):
     def fit(self, batch: FitBatch, peaks: Peaks) -> int:
         function, found = FITTERS.load(self.settings.fitter), 0
         for index in np.flatnonzero(batch.channels.fitted[batch.sampling]).tolist():
-            own = peaks[found:]
+            own = peaks[found:].view(np.recarray)
             count, noise, level = _prepare(batch, index, own)
             n = int(batch.sample_offsets[index + 1] - batch.sample_offsets[index])
             spacing = float(batch.channels.spacing_ns[batch.sampling[index]])

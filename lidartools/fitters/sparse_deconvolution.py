@@ -69,7 +69,7 @@ class Deconvolution(Fitter):
 
     def fit(self, batch: FitBatch, peaks: Peaks) -> int:
         penalty = math.nan if self.settings.sparsity is None else self.settings.sparsity
-        seeds, spare = np.recarray(len(batch.work), PEAK), np.recarray(lm.MAX_UNKNOWNS // 2, PEAK)
+        seeds, spare = np.empty(len(batch.work), PEAK), np.empty(lm.MAX_UNKNOWNS // 2, PEAK)
         tools = _Tools(self.table, penalty, lm.make_solver(), seeds, spare)
         return _fit_batch(batch, peaks, tools)
 

@@ -29,10 +29,10 @@ MIN_SDS = 8  # a weaker peak is too noisy to time a pulse by, or to learn from
 
 def fit_strongest(batch: FitBatch, segments: Integers, shape: int) -> tuple[Peaks, Floats]:
     """Each segment's strongest peak, with an amplitude of NaN if it has none, and its baseline."""
-    peaks, baselines = np.recarray(len(segments), PEAK), np.empty(len(segments))
+    peaks, baselines = np.empty(len(segments), PEAK), np.empty(len(segments))
     segments = np.ascontiguousarray(segments)
     _fit_each(batch, segments, shape, make_arrays(len(batch.work)), peaks, baselines)
-    return peaks, baselines
+    return peaks.view(np.recarray), baselines
 
 
 @kernel(allocates=False)

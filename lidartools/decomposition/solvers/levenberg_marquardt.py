@@ -13,6 +13,7 @@ import numpy as np
 
 from lidartools._typing import Floats
 from lidartools.decomposition.solvers import cholesky
+from lidartools.echoes import record_type
 from lidartools.jit import inline, subkernel
 
 MAX_UNKNOWNS = 80  # bounds the arrays below; a solve's time grows with its cube
@@ -20,7 +21,7 @@ MAX_UNKNOWNS = 80  # bounds the arrays below; a solve's time grows with its cube
 
 # One record holds all that a fit works on, so a kernel needs one pointer and no strides.
 _MATRIX, _VECTOR = (MAX_UNKNOWNS, MAX_UNKNOWNS), MAX_UNKNOWNS
-_SOLVER = np.dtype(
+_SOLVER = record_type(
     [
         ("best", "f8", _VECTOR),  # the unknowns with the lowest cost so far
         ("trial", "f8", _VECTOR),
@@ -29,7 +30,6 @@ _SOLVER = np.dtype(
         ("normal", "f8", _MATRIX),  # J'J
         ("factor", "f8", _MATRIX),  # its Cholesky factor
     ],
-    align=True,
 )
 Solver = Any  # a record of _SOLVER
 
@@ -47,7 +47,7 @@ class Schedule(NamedTuple):
 
 def make_solver() -> Solver:
     """Room for a fit. Kernels can't allocate, so it is made once and reused."""
-    return np.recarray(1, _SOLVER)[0]
+    return np.empty(1, _SOLVER)[0]
 
 
 @inline
