@@ -7,10 +7,10 @@ and 15, and of BigTIFF.
 
 import os
 import struct
-import zlib
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+import deflate
 import numpy as np
 
 from lidartools.raster.grid import Image
@@ -31,7 +31,8 @@ def compress_blocks(pixels: Image, nodata: float) -> Compressed:
         empty = (np.isnan(block) if np.isnan(nodata) else block == block.dtype.type(nodata)).all()
         # Every reader knows deflate. We use its fastest level and no predictor: on noisy floats the
         # other choices take at least a third more time, and save less than a tenth of the size.
-        compressed.append(b"" if empty else zlib.compress(block.data, 1))
+        # libdeflate is thrice as fast as zlib. ISA-L is faster, but its bytes vary between threads.
+        compressed.append(b"" if empty else bytes(deflate.zlib_compress(block.data, 1)))
     return compressed
 
 
