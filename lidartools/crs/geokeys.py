@@ -6,12 +6,12 @@ anything. It is therefore given only keys that define a projection in full.
 
 import math
 import struct
-import warnings
 
 from lidartools.crs.citation import cited_system, named_datum, named_height_datum, named_zone
 from lidartools.crs.declared import CrsConflict, CrsError, DeclaredCrs, DeclaredHeights
 from lidartools.crs.projection import FOOT, US_FOOT
 from lidartools.flight import Georeferencing
+from lidartools.runtime.messages import ignoring_warnings
 
 # The IDs of the keys. Where a parameter has several, each projection method uses one of them.
 MODEL, GEODETIC, DATUM = 1024, 2048, 2050
@@ -166,8 +166,8 @@ def _read_by_gdal(keys: GeoKeys) -> str:
     elif not keys.code(DATUM):
         raise CrsError("the GeoTIFF keys define a projection, but name no datum")
     tiff = _one_pixel_tiff({**shorts, MODEL: 1, PROJECTED: _USER_DEFINED}, doubles)
-    with warnings.catch_warnings(), rasterio.Env(), rasterio.MemoryFile(tiff) as memory:
-        warnings.simplefilter("ignore")  # rasterio warns that the pixel is not georeferenced
+    # rasterio warns that the pixel is not georeferenced.
+    with ignoring_warnings(), rasterio.Env(), rasterio.MemoryFile(tiff) as memory:
         try:
             with memory.open() as raster:
                 wkt = raster.crs.to_wkt() if raster.crs and raster.crs.is_projected else ""

@@ -1,7 +1,6 @@
 """Transforming from a flight's system to the output's, by one operation of known accuracy."""
 
 import re
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +13,7 @@ from pyproj.transformer import TransformerGroup
 from lidartools.crs import heights, registry, systems
 from lidartools.crs.declared import CrsError
 from lidartools.crs.projection import HeightDatum, Projection, unit_name
+from lidartools.runtime.messages import ignoring_warnings
 
 LonLat = tuple[float, float]  # longitude and latitude
 
@@ -98,8 +98,7 @@ def _operation(start: CRS, end: CRS, place: LonLat) -> tuple[Transformer, list[s
     corners = np.clip(np.add(place, [[-_AREA_DEGREES], [_AREA_DEGREES]]), (-180, -90), (180, 90))
     area: Any = AreaOfInterest(*corners.ravel().tolist())
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # PROJ warns of missing grids, which we name below
+        with ignoring_warnings():  # PROJ warns of missing grids, which we name below
             group = TransformerGroup(
                 start, end, always_xy=True, area_of_interest=area, allow_ballpark=False
             )
