@@ -24,12 +24,13 @@ def subtract_baseline(
     noise: float = np.float64(batch.noises[index])
     if not channel.measured:
         noise = max(channel.noise, _second_difference_sd(raw))
-    if not _subtract(raw, baseline, noise, signal) or channel.drifts:
+    end = LANES // 2 if channel.outgoing else LANES  # an outgoing pulse nearly fills its segment
+    if not _subtract(raw, baseline, noise, signal, end) or channel.drifts:
         # The segment's own baseline replaces the line's if enough of its samples lie on it.
         shift, members = _lowest_cluster(signal, len(raw), noise)
         if channel.drifts or members >= max(LANES, len(raw) // 4):
             baseline += shift
-            _subtract(raw, baseline, noise, signal)
+            _subtract(raw, baseline, noise, signal, end)
     level = LEVEL_SDS * noise
     if not math.isnan(channel.fixed_level):
         # In float32, as the signal is, so that a sample exactly at the level is not above it.
@@ -38,11 +39,12 @@ def subtract_baseline(
 
 
 @inline
-def _subtract(raw: Any, baseline: float, noise: float, signal: Any) -> bool:
+def _subtract(raw: Any, baseline: float, noise: float, signal: Any, end: int) -> bool:
     """Fill `signal`, and say whether the baseline is plausible for these samples.
 
     It is not if half of them lie clearly under it, or if none comes down to it. Nor is it if few
-    do and both ends are a little raised, as in a lift too brief to show along the line.
+    do and `end` samples at both ends are a little raised, as in a lift too brief to show along the
+    line.
     """
     n = len(raw)
     store(signal, n, spread(0.0))
@@ -57,8 +59,10 @@ def _subtract(raw: Any, baseline: float, noise: float, signal: Any) -> bool:
         store(signal, start, values)
         near += below(values, 1.5 * noise)
         under += below(values, -2.5 * noise)
-    if total(near) < n / 3:
-        lower_end = min(total(load(signal, 0)), total(load(signal, n - LANES))) / LANES
+    if 3 * total(near) < n:
+        head = total(load(signal, 0) * below(ramp(0), end))
+        tail = total(load(signal, n - LANES) * (1 - below(ramp(0), LANES - end)))
+        lower_end = min(head, tail) / end
         if total(near) == 0 or 1.5 * noise < lower_end < 6 * noise:
             return False
     return total(under) < n / 2

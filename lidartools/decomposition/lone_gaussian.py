@@ -11,7 +11,7 @@ from lidartools.decomposition.response_tables import SKEW, place_residual, resid
 from lidartools.decomposition.segment import WorkingSegment
 from lidartools.decomposition.solvers.levenberg_marquardt import is_last_step
 from lidartools.jit import inline
-from lidartools.jit.simd import LANES, below, load, ramp, spread, store, total
+from lidartools.jit.simd import LANES, below, load, ramp, spread, store, totals
 
 
 @inline
@@ -49,11 +49,11 @@ def fit_lone_gaussian(
             aa, ac, cc, cs, ss = aa + a * a, ac + a * c, cc + c * c, cs + c * s, ss + s * s
             ar, cr, sr, rr = ar + a * r, cr + c * r, sr + s * r, rr + r * r
         # Solve the normal matrix [[m0, m1, m2], [m1, m2, m3], [m2, m3, m4]] by its cofactors.
-        m0, m1, m2, m3, m4 = total(aa), total(ac), total(cc), total(cs), total(ss)
+        (m0, m1, m2), (m3, m4, squares) = totals(aa, ac, cc), totals(cs, ss, rr)
         c00, c01, c02 = m2 * m4 - m3 * m3, m2 * m3 - m1 * m4, m1 * m3 - m2 * m2
         c11, c12, c22 = m0 * m4 - m2 * m2, m1 * m2 - m0 * m3, m0 * m2 - m1 * m1
         scale = 1 / (m0 * c00 + m1 * c01 + m2 * c02)
-        g0, g1, g2 = total(ar), total(cr), total(sr)
+        g0, g1, g2 = totals(ar, cr, sr)
         d0 = (c00 * g0 + c01 * g1 + c02 * g2) * scale
         d1 = (c01 * g0 + c11 * g1 + c12 * g2) * scale
         d2 = (c02 * g0 + c12 * g1 + c22 * g2) * scale
@@ -69,5 +69,5 @@ def fit_lone_gaussian(
             peak.amplitude, peak.centre, peak.sigma = amplitude, centre + start, sigma
             peak.error = math.sqrt(c11 * scale) * lever
             settled = change * segment.response.max_residual < 0.75 * segment.noise
-            return max(total(rr) - gain, 0.0) if settled else np.nan
+            return max(squares - gain, 0.0) if settled else np.nan
     return np.nan
