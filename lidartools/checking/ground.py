@@ -16,6 +16,7 @@ import numpy as np
 from lidartools._typing import Floats, Integers, Mask
 from lidartools.checking.cells import CellSums, cell_keys
 from lidartools.echoes import GROUND_CLASS
+from lidartools.instrument.noise import robust_sd
 from lidartools.raster.binning import is_last
 from lidartools.raster.tile_store import TileStore
 from lidartools.runtime.files import blame
@@ -135,8 +136,3 @@ def _parallel_planes(
     centres = centres.reshape(3, -1, 2)
     dx, dy, dz = centres[..., 1] - centres[..., 0]
     return centres, dz - slope_x * dx - slope_y * dy, z - slope_x[patch] * x - slope_y[patch] * y
-
-
-def robust_sd(deviations: Floats) -> float:
-    """The sd of normal deviations from 0, by way of their median size."""
-    return 1.4826 * float(np.median(np.abs(deviations)))

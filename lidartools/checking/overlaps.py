@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from lidartools.checking.cells import CellSums, Map
-from lidartools.checking.ground import Ground, differences, robust_sd
+from lidartools.checking.ground import Ground, differences
 from lidartools.checking.line import Line
 from lidartools.crs import systems
 from lidartools.crs.projection import HeightDatum
+from lidartools.instrument.noise import robust_sd
 from lidartools.runtime.progress import progress
 
 log = logging.getLogger(__name__)

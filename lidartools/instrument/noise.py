@@ -99,7 +99,7 @@ def _measure(quiet: Floats, min_sd: float, recovery_share: float = 0.0) -> _End:
     means, counts = np.nanmean(quiet, axis=1), np.isfinite(quiet).sum(axis=1)
     within = max(_sd(quiet - means[:, None], len(quiet)), min_sd)
     # The baseline drifts if it differs more from one segment to the next than samples do in one.
-    drifts = len(quiet) > 2 and _robust_sd(np.diff(means)) / 2**0.5 > 1.5 * within
+    drifts = len(quiet) > 2 and robust_sd(np.diff(means)) / 2**0.5 > 1.5 * within
     if drifts:
         levels = means
     else:
@@ -144,7 +144,7 @@ def _usual_roughness(quiet: Floats, min_sd: float) -> Mask:
 def _unlit(means: Floats, counts: Integers, sd: float, min_sd: float) -> tuple[Mask, Floats]:
     """Which rows' means lie on the line's baseline, and that baseline at each row."""
     steps = np.diff(means) / np.sqrt(1 / counts[1:] + 1 / counts[:-1])
-    errors = (max(_robust_sd(steps) / sd, 1) if len(steps) > 30 else 2) / np.sqrt(counts)
+    errors = (max(robust_sd(steps) / sd, 1) if len(steps) > 30 else 2) / np.sqrt(counts)
     if sd <= min_sd:  # so little noise can leave a whole row rounded up or down
         errors = np.maximum(errors, 1)
     middle = np.median(means)
@@ -153,7 +153,8 @@ def _unlit(means: Floats, counts: Integers, sd: float, min_sd: float) -> tuple[M
     return np.abs(scores - levels) <= 3 * errors, middle + sd * levels
 
 
-def _robust_sd(deviations: Floats) -> float:
+def robust_sd(deviations: Floats) -> float:
+    """The sd of normal deviations from 0, by way of their median size."""
     return MAD_TO_SD * float(np.median(np.abs(deviations)))
 
 

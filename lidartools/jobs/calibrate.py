@@ -20,6 +20,7 @@ from lidartools.crs.projection import FOOT
 from lidartools.errors import FileError, UsageError
 from lidartools.extraction.extractor import Extractor
 from lidartools.flight import Flight, read_to_fit
+from lidartools.instrument.noise import robust_sd
 from lidartools.runtime.files import StrPath
 from lidartools.runtime.parallel import ordered_map
 from lidartools.runtime.progress import progress
@@ -175,7 +176,7 @@ def _fit_plane(points: Floats) -> tuple[Floats, Mask, float]:
 
 def _robust_sd(values: Floats) -> float:
     """The median absolute deviation, scaled to equal the sd of a normal distribution."""
-    return float(1.4826 * np.median(np.abs(values - np.median(values))))
+    return robust_sd(values - np.median(values))
 
 
 def _degrees(cosine: float) -> float:
