@@ -14,8 +14,9 @@ import deflate
 import numpy as np
 
 from lidartools.raster.grid import Image
+from lidartools.raster.tile_store import WINDOW_SIDE
 
-BLOCK_SIDE = 256
+BLOCK_SIDE = WINDOW_SIDE  # each window of a raster is stored as one block
 _TILE_OFFSETS, _TILE_BYTE_COUNTS = 324, 325  # the tags whose arrays say where each block is
 _INTEGER_CODES = {3: "H", 4: "I", 16: "Q"}  # struct's code for each of TIFF's types
 
